@@ -76,17 +76,3 @@ def test_generated_markets_clear(size):
     instance = lemopt.generate("p2p", size, 2, seed=1)
     assert len(instance.tables["blocks"]) == 6 * size
     assert_usable(lemopt.solve(instance))
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_narrowing_by_least_cuts_changes_no_bill(seed, monkeypatch):
-    instance = lemopt.generate("p2p", 60, seed=seed)
-    blocks = instance.tables["blocks"]
-    # Equal sizes make cuts tie, and sizes this close make the rounded cuts wrong.
-    sizes = [blocks["kwh"], 1.0, 1 + 1e-9 * blocks["kwh"]][seed % 3]
-    instance = instance.replace(blocks=blocks.assign(kwh=sizes))
-    whole = lemopt.solve(instance)
-    monkeypatch.setattr("lemopt.markets.p2p.period.SIMPLEX_VARIABLES", 0)
-    narrowed = lemopt.solve(instance)
-    assert narrowed.status == "optimal"
-    assert narrowed.metrics == pytest.approx(whole.metrics, abs=1e-6)

@@ -29,6 +29,7 @@ DESIGNS = {
     "community": Design(level1=False, level2=True, heeds_tariffs=False),
     "tariff": Design(level1=False, level2=False),
 }
+COLUMNS = ("player", "player_name", "block_name", "lane", "buying", "price")  # all but `kwh`
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +51,7 @@ class OrderBook:
 
     def take(self, blocks: np.ndarray, kwh: np.ndarray) -> "OrderBook":
         """Some of the blocks, with new sizes."""
-        columns = ("player", "player_name", "block_name", "lane", "buying", "price")
-        return replace(self, kwh=kwh, **{name: getattr(self, name)[blocks] for name in columns})
+        return replace(self, kwh=kwh, **{name: getattr(self, name)[blocks] for name in COLUMNS})
 
     def keys(self) -> list[tuple[str, str]]:
         """Each block's index in a model."""

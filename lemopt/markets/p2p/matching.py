@@ -92,10 +92,12 @@ def share(book: OrderBook, trades: Trades, kind: np.ndarray, weight: np.ndarray)
 
 
 def tidy(book: OrderBook, trades: Trades) -> Trades:
-    """Without dust, and sorted by seller and buyer."""
-    least = DUST * np.minimum(book.kwh[trades.seller], book.kwh[trades.buyer])
-    kept = np.flatnonzero(trades.kwh > least)
-    return trades.only(kept[np.lexsort((trades.buyer[kept], trades.seller[kept]))])
+    """One for each pair, without dust, and sorted by seller and buyer."""
+    pairs, pair = np.unique(trades.seller * np.int64(len(book)) + trades.buyer, return_inverse=True)
+    seller, buyer = np.divmod(pairs, max(len(book), 1))
+    kwh = np.bincount(pair, trades.kwh, len(pairs)).astype(float)
+    least = DUST * np.minimum(book.kwh[seller], book.kwh[buyer])
+    return Trades(seller, buyer, kwh).only(kwh > least)
 
 
 def _pieces(

@@ -38,6 +38,9 @@ class Changes:
         least = max(small_kwh(self.book.kwh), 1e-4 * self.filled.sum())  # sums round, too
         return self.share * np.maximum(self.book.kwh, least)
 
+    def is_dust(self, trades: Trades) -> np.ndarray:
+        return trades.kwh <= np.minimum(self.dust[trades.seller], self.dust[trades.buyer])
+
     @cached_property
     def cost(self) -> np.ndarray:
         """Of one more kWh through each block. Volume outranks any difference in price."""
@@ -48,10 +51,7 @@ class Changes:
     def levels(self) -> list[tuple[Ladders, Trades, int]]:
         """Who may trade, who does, and what a kWh earns at that level."""
         ladders = self.partners, level2_ladders(self.book, self.design.level2)
-        done = (
-            trades.only(trades.kwh > np.minimum(self.dust[trades.seller], self.dust[trades.buyer]))
-            for trades in (self.level1, self.level2)
-        )
+        done = (trades.only(~self.is_dust(trades)) for trades in (self.level1, self.level2))
         return list(zip(ladders, done, (4 * len(self.book), 0), strict=True))
 
     @cached_property

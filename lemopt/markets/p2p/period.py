@@ -29,6 +29,7 @@ from lemopt.solvers.compile.compiler import paused_gc
 from lemopt.solvers.stages.priorities import costs, solve_in_order
 
 SIMPLEX_VARIABLES = 5_000  # on larger networks the interior-point method is faster
+CUTS_FROM = 3_000  # blocks and pairs; on fewer, HiGHS is faster
 TOO_WIDE = (
     "Blocks differ so much in size that the solver may miss small trades. "
     "Lower the largest, or use the formulation `flow` without `customize`."
@@ -142,7 +143,29 @@ class Operator:
             unit = precision.unit(book.kwh)
         model = pyo.ConcreteModel("p2p")
         network = self._add_model(model, replace(book, kwh=book.kwh / unit), partners)
-        solution = self._optimise(model, book, network)
+        if network and (quick := self._by_cuts(model, book, network, unit)):
+            proof = Changes(book, partners, self.design, quick.level1, quick.level2, 1e-6)
+            if proof.potentials() is not None:
+                return replace(quick, status="optimal")
+        return self._matches(self._optimise(model, book, network), book, network, unit)
+
+    def _by_cuts(
+        self, model: pyo.ConcreteModel, book: OrderBook, network: Routes, unit: float
+    ) -> Matches | None:
+        is_large = len(book) + len(network.seller) >= CUTS_FROM
+        if (
+            not is_large
+            or self.run.customize
+            or self.run.wants_solver
+            or precision.is_wide(book.kwh)
+        ):
+            return None
+        solution = cuts.solve(self.run.compile(model), book, network, book.appetite(self.design))
+        return self._matches(solution, book, network, unit) if solution.usable else None
+
+    def _matches(
+        self, solution: Solution, book: OrderBook, network: Routes | None, unit: float
+    ) -> Matches:
         outcome = Matches(status=solution.status, message=solution.message, solver=solution.solver)
         if not solution.usable:
             return outcome
@@ -156,7 +179,9 @@ class Operator:
         if network is None:
             pairs = milp.block_pairs(book)
             level1, level2 = (
-                Trades(*pairs, energy(f"{level}.trade")) if model.component(level) else NO_TRADES
+                Trades(*pairs, energy(f"{level}.trade"))
+                if getattr(self.design, level)
+                else NO_TRADES
                 for level in ("level1", "level2")
             )
         else:
@@ -194,10 +219,6 @@ class Operator:
         if self.formulation == "flow" and not self.run.customize:
             # The weights are proven for a pure network only.
             solve = partial(solve_in_order, goals=[program.c], solve=self._solve_network)
-            if network and len(program.c) >= SIMPLEX_VARIABLES and not len(network.circles):
-                quick = precision.refined(cuts.narrowed(program, book, network), solve)
-                if quick.status in ("optimal", "not_converged"):
-                    return quick
             return precision.refined(program, solve)
         volume, appetite = costs(program, "volume"), book.appetite(self.design)
         goals = [costs(program, "level1_volume"), appetite * volume, costs(program, "surplus")]
@@ -211,6 +232,5 @@ class Operator:
         if self.run.solver not in (None, "highs") or self.run.solver_options:
             return self.run.solve(program, duals=duals)
         method = "simplex" if len(program.c) < SIMPLEX_VARIABLES else "ipm"
-        presolve = "on" if (program.upper == 0).any() else "off"
-        solution = highs.solve(program, self.run.time_limit, solver=method, presolve=presolve)
+        solution = highs.solve(program, self.run.time_limit, solver=method, presolve="off")
         return self.run.solve(program, duals=duals) if solution.status == "failed" else solution

@@ -50,6 +50,11 @@ class Ladders:
         """A run of offers and the run of bids above it can all meet, so they share one rung."""
         return np.cumsum(starts(self.buying) & ~self.buying) - 1
 
+    @property
+    def climbs(self) -> np.ndarray:
+        """The rungs that have another above them."""
+        return np.flatnonzero(np.diff(self.ladder[starts(self.rung)]) == 0)
+
     def arcs(self) -> tuple[np.ndarray, np.ndarray]:
         """Every offer and bid that can meet."""
         offers = self.only(~self.buying)

@@ -12,6 +12,7 @@ from lemopt.data.result import USABLE, Check, Result, worst_status
 from lemopt.errors import InputError, listing
 from lemopt.markets import household
 from lemopt.markets.horizon import build_horizon, period_failures
+from lemopt.markets.p2p import batches
 from lemopt.markets.p2p.checks import checks
 from lemopt.markets.p2p.inputs import DESIGNS, Design, OrderBook, P2pMarket
 from lemopt.markets.p2p.milp import hold_level1
@@ -55,8 +56,8 @@ def _clear_blocks(instance: Instance, market: P2pMarket, run: Run) -> Result:
     if formulation == "milp" and (design.level1 or design.level2):
         _refuse_large_milp(max(map(_pairs, books)), "")
     preferences = Preferences.of(instance, market.players)
-    operator = Operator(design, formulation, circles := preferences.circles(), run.serial())
-    outcomes = run.map(operator.clear, books, "Clearing periods")
+    operator = Operator(design, formulation, circles := preferences.circles(), run)
+    outcomes = batches.clear(operator, books)
 
     status = worst_status(outcome.status for outcome in outcomes)
     reasons = [outcome.message if outcome.status == status else "" for outcome in outcomes]

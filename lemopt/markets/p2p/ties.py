@@ -15,10 +15,12 @@ from lemopt.markets.p2p.optimality import Changes
 from lemopt.markets.p2p.routes import Ladders
 from lemopt.markets.p2p.stretches import classify
 from lemopt.solvers import Program
+from lemopt.solvers.networks import spread
 from lemopt.solvers.scaling import scale
 from lemopt.solvers.stages.quadratic import Session
 
 MOST_PAIRS = 2_500  # a circle with more is paired by price, as its trades would be too many
+FACTORED_PAIRS = 10_000  # with more, Clarabel's factors fill in
 
 Arcs = tuple[np.ndarray, np.ndarray]
 
@@ -34,11 +36,15 @@ def most_even(changes: Changes) -> Trades | None:
     if not len(large) and _are_bridges(len(book), arcs, market, np.flatnonzero(is_free)):
         return changes.level1
     scaled = scale(_program(changes, arcs, large, market, is_free))
-    solution = scaled.restore(Session().solve(scaled.program))
+    is_vast = len(arcs[0]) > FACTORED_PAIRS
+    if not is_vast or not (found := spread.solve(scaled.program)).usable:
+        found = Session().solve(scaled.program)
+    solution = scaled.restore(found)
     if solution.status != "optimal":
         return None
     paired, seated = np.split(solution.x[: len(arcs[0]) + len(large)], [len(arcs[0])])
-    return matching.joined(Trades(*arcs, paired), _by_price(book, large, seated))
+    dust = changes.level1.only(changes.is_dust(changes.level1))
+    return matching.joined(Trades(*arcs, paired), _by_price(book, large, seated), dust)
 
 
 def _movable(changes: Changes, potential: np.ndarray) -> tuple[Ladders, Ladders, np.ndarray]:
@@ -88,8 +94,7 @@ def _program(
     )
     own, met, rung = kwh[seats.block], seats.reach(kwh[seats.block]), seats.rung
     met, rungs = np.maximum(met, 1e-9 * own), rung.max(initial=-1) + 1
-    ladder = seats.ladder[np.searchsorted(rung, np.arange(rungs))]
-    climbs = np.flatnonzero(np.diff(ladder) == 0)
+    climbs = seats.climbs
     sizes = np.minimum(own, met)
     units = np.r_[np.minimum(kwh[seller], kwh[buyer]), sizes, np.bincount(rung, sizes)[climbs]]
     pair, seat, climb = np.split(np.arange(len(units)), np.cumsum([len(seller), len(seats)]))
@@ -103,8 +108,10 @@ def _program(
     signs = np.r_[ones, np.where(seats.buying, -1, 1), np.repeat([-1, 1], len(climb))]
     columns = np.r_[pair, pair, seat, seat, climb, climb]
     A = sp.csr_array((signs, (rows, columns)), (first + rungs, len(units)))
-    lower = np.r_[np.where(is_free, -np.inf, changes.filled), np.zeros(rungs)]
-    upper = np.r_[np.where(is_free, kwh, changes.filled), np.zeros(rungs)]
+    # Dust stays where it is, as it may lie on no arc of this program.
+    moved = matching.joined(*(trades for _, trades, _ in changes.levels)).filled(first)
+    lower = np.r_[np.where(is_free, -np.inf, moved), np.zeros(rungs)]
+    upper = np.r_[moved + is_free * np.maximum(kwh - changes.filled, 0), np.zeros(rungs)]
     used, zero = np.diff(A.indptr) > 0, np.zeros(len(units))
     Q = sp.diags_array(weight, format="csr")
     bounds = lower[used], upper[used], zero, zero + np.inf
