@@ -74,6 +74,11 @@ class Storage:
         wanted = self.gained(np.clip(-net_kwh, -hours * self.power_kw, hours * self.power_kw))
         return self.charged(np.diff(bounded_sum(wanted, self.capacity_kwh), axis=0, prepend=0.0))
 
+    def netted(self, charge: np.ndarray, discharge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The kW that store as much, in one direction at a time."""
+        stored = charge * self.efficiency - discharge / self.efficiency
+        return stored.clip(0) / self.efficiency, (-stored).clip(0) * self.efficiency
+
     def directed(
         self, program: "Program", x: np.ndarray, noise_kw: np.ndarray, rounds: int
     ) -> "Program | None":

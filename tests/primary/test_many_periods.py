@@ -55,13 +55,28 @@ def test_independent_periods(seed):
     assert_same(random_day(seed, 24))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_periods_that_batteries_link(seed):
     assert_same(random_day(seed, 48, storage=True))
 
 
 def test_periods_that_appliances_link():
     assert_same(Winter(count=48).on_grid(ohm=0.1, kva=12, battery=True))
+
+
+def test_waste_that_gains_nothing_needs_no_second_solve(monkeypatch):
+    """At a price of 0, a battery that goes both ways is as good as one that does not."""
+    instance = random_day(0, 48, storage=True)
+    prices = instance.tables["prices"].assign(price_p=0.0, price_q=0.0, export_price=None)
+    instance = instance.replace(prices=prices, loss_price=0, limits="ignore")
+    solves, solve = [], PrimaryClearing._solve
+    monkeypatch.setattr(
+        PrimaryClearing, "_solve", lambda *a: solves.append(solve(*a)) or solves[-1]
+    )
+    result = lemopt.solve(instance)
+    assert_usable(result)
+    assert len(solves) == 1
+    assert np.minimum(solves[0].value("charge"), solves[0].value("discharge")).max() > 0.1
 
 
 def test_a_period_that_they_cannot_settle_goes_to_the_solver():

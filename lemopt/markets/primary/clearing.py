@@ -126,6 +126,8 @@ class PrimaryClearing:
                 program = as_ac(point)
             elif (directed := self._directed(exact, rounds)) is None:
                 return self._priced(outcome, exact, solution)
+            elif self.is_plain and not outcome.recovered and (netted := self._netted(exact)):
+                return self._priced(outcome, netted, solution)
             else:
                 outcome, rounds = replace(outcome, directed=True), rounds + 1
                 program = replace(directed, start=exact.x)
@@ -170,14 +172,24 @@ class PrimaryClearing:
 
         Where losses cost nothing, the relaxation has many optima, and not all are physical.
         """
-        if point.gap().max() <= self.accuracy:
-            return point
-        physical, scaled = point.physical(), scale(point.program)
-        p, x = scaled.program, physical.x / scaled.column_unit
+        return (
+            point if point.gap().max() <= self.accuracy else self._as_good(point.physical(), point)
+        )
+
+    def _netted(self, point: Point) -> Point | None:
+        """Each battery on its way to the same energy without waste, if that is just as good."""
+        charge, discharge = point.market.storage.netted(point["charge"], point["discharge"])
+        return self._as_good(
+            point.with_values(charge=charge, discharge=discharge).physical(), point
+        )
+
+    def _as_good(self, other: Point, point: Point) -> Point | None:
+        scaled = scale(point.program)
+        p, x = scaled.program, other.x / scaled.column_unit
         rows = p.activity(x)
         breach = np.r_[p.lower - x, x - p.upper, p.row_lower - rows, rows - p.row_upper].max()
-        dearer = point.program.cost(physical.x) - point.program.cost(point.x)
-        return physical if breach <= self.accuracy and dearer <= self._slight(point) else None
+        dearer = point.program.cost(other.x) - point.program.cost(point.x)
+        return other if breach <= self.accuracy and dearer <= self._slight(point) else None
 
     def _slight(self, point: Point) -> float:
         """A difference in cost that is within the accuracy."""

@@ -1,184 +1,158 @@
-"""An interior-point method for a convex QP whose variables meet only those of nearby periods.
+"""Solves with H + Gᵀ diag(weights) G + Nᵀ W N, where W has a small dense block for each period.
 
-Its equations are solved for one variable each, which leaves a narrow band that LAPACK factorises
-many times as fast as a general sparse solver.
+Most variables enter one row of N, and meet no other such variable in H or G. These lone ones are
+eliminated first. The rest, such as the stored energies, form a narrow band for LAPACK.
 """
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
-from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
-
-from lemopt.solvers.program import Program
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 MOST_CELLS = 30_000_000  # of the band
-STEPS = 80
-ROOM = 1e-8  # beyond each limit, so that an empty battery too leaves a point inside them all
-WARMTH = 1e-4  # of a start from a near answer; any colder, and the first steps jam
-CHAIN = 6  # substitutions, one into the next
-
-Answer = tuple[np.ndarray, np.ndarray]
 
 
-def solve(p: Program, accuracy: float, near: Answer | None = None) -> Answer | None:
-    """x and the rows' duals for a well scaled Program, or None where the method fails.
+class Band:
+    def __init__(self, H: sp.csr_array, G: sp.csr_array, N: sp.csr_array, count: int) -> None:
+        self.count, self.each = count, N.shape[0] // count
+        size, pattern = H.shape[0], sp.coo_array(sp.triu(abs(H) + abs(G).T @ abs(G), 1))
+        is_lone = np.bincount(N.indices, minlength=size) <= 1
+        is_lone[pattern.col[is_lone[pattern.row]]] = False
+        self.lone, self.rest = np.flatnonzero(is_lone), np.flatnonzero(~is_lone)
+        lone, rank = len(self.lone), np.argsort(np.r_[self.lone, self.rest])
 
-    `near` is the answer of a similar one, to start from.
-    """
-    free = np.flatnonzero(p.lower < p.upper)
-    x = np.where(p.lower < p.upper, 0.0, p.lower)
-    is_equal, has_free = p.row_lower == p.row_upper, np.diff(p.A[:, free].indptr) > 0
-    equal, others = np.flatnonzero(is_equal & has_free), np.flatnonzero(~is_equal & has_free)
-    E = p.A[equal][:, free]
-    if (solved := _substitution(E, (p.row_upper - p.A @ x)[equal])) is None:
-        return None
-    pivots, basis, x[free] = solved
-
-    # Every limit, as G z ≤ h in the variables z that are left.
-    rows = sp.vstack([p.A[others][:, free], sp.eye_array(len(free))], format="csr")
-    now = np.r_[(p.A @ x)[others], x[free]]
-    room = np.r_[
-        np.r_[p.row_upper[others], p.upper[free]] - now,
-        now - np.r_[p.row_lower[others], p.lower[free]],
-    ]
-    G = sp.vstack([rows @ basis, -rows @ basis], format="csr")
-    kept = np.flatnonzero(np.isfinite(room) & (np.diff(G.indptr) > 0))
-    H = sp.csr_array(basis.T @ p.Q[free][:, free] @ basis)
-    problem = H, basis.T @ (p.c + p.Q @ x)[free], G[kept], room[kept] + ROOM, accuracy
-    found = None
-    if near is not None:
-        felt = np.r_[near[1][others], (p.c + p.Q @ near[0] - p.A.T @ near[1])[free]]
-        start = np.delete(near[0][free], pivots), np.r_[-felt, felt][kept].clip(0)
-        found = _mehrotra(*problem, start)
-    if (found := found or _mehrotra(*problem)) is None:
-        return None
-    x[free] += basis @ found[0]
-    pushes = np.bincount(kept % len(now), np.where(kept < len(now), -1, 1) * found[1], len(now))
-    duals = np.zeros(len(is_equal))
-    duals[others] = pushes[: len(others)]
-    if len(equal):
-        left = (p.c + p.Q @ x)[free] - rows.T @ pushes
-        duals[equal] = splu(E[:, pivots].tocsc()).solve(left[pivots], "T")
-    return np.clip(x, p.lower, p.upper), duals
-
-
-def _substitution(
-    E: sp.csr_array, b: np.ndarray
-) -> tuple[np.ndarray, sp.csr_array, np.ndarray] | None:
-    """Each equation's own variable, and all solutions of E x = b as basis @ z + offset.
-
-    A variable that stands in only one equation is taken first, so that no chain runs through time.
-    """
-    size, pattern = E.shape[1], sp.csr_array(E, copy=True)
-    pattern.eliminate_zeros()
-    pivots, row = np.full(len(b), -1), np.repeat(np.arange(len(b)), np.diff(pattern.indptr))
-    is_own = np.bincount(pattern.indices, minlength=size)[pattern.indices] == 1
-    pivots[row[is_own][::-1]] = pattern.indices[is_own][::-1]
-    if (left := pivots < 0).any():
-        pivots[left] = maximum_bipartite_matching(sp.csr_matrix(pattern[left]), "column")
-    if (pivots < 0).any():
-        return None
-    rest, unit = np.setdiff1d(np.arange(size), pivots), sp.eye_array(size, format="csr")
-    basis, offset = unit[:, rest], np.zeros(size)
-    spread = unit[:, pivots] @ sp.diags_array(1 / E[:, pivots].diagonal())
-    for _ in range(CHAIN):
-        missed, short = E @ basis, b - E @ offset
-        missed.data[abs(missed.data) < 1e-13] = 0
-        missed.eliminate_zeros()
-        if not missed.nnz and not abs(short).max(initial=0) > 1e-12:
-            return pivots, sp.csr_array(basis), offset
-        basis, offset = basis - spread @ missed, offset + spread @ short
-    return None
-
-
-class _Band:
-    """H + Gᵀ diag(weights) G, in an order that keeps it narrow."""
-
-    def __init__(self, H: sp.csr_array, G: sp.csr_array) -> None:
-        size, pattern = H.shape[0], sp.csr_matrix(abs(H) + abs(G).T @ abs(G))
-        i, j = pattern.nonzero()
-        orders = np.arange(size), reverse_cuthill_mckee(pattern, True)
-        widths = [abs(rank[i] - rank[j]).max(initial=0) for rank in map(np.argsort, orders)]
-        self.order, self.shape = orders[int(np.argmin(widths))], (size, min(widths) + 1)
-        self.rank = np.argsort(self.order)
-        if size * self.shape[1] > MOST_CELLS:
-            raise LinAlgError
-
-        G = sp.csr_array((G.data, self.rank[G.indices], G.indptr), G.shape, copy=True)
+        # The upper triangle of the sparse part, row by row: the lone variables' rows come first.
+        G = sp.csr_array((G.data, rank[G.indices], G.indptr), G.shape, copy=True)
         G.sort_indices()
-        row = np.repeat(np.arange(G.shape[0]), np.diff(G.indptr))
-        later = G.indptr[1:][row] - np.arange(G.nnz)  # each entry pairs with itself and these
-        first = np.repeat(np.arange(G.nnz), later)
-        second = first + np.arange(len(first)) - np.repeat(later.cumsum() - later, later)
-        places = self._place(G.indices[first], G.indices[second])
-        pointers = np.r_[0, later.cumsum()][G.indptr]
-        pairs = G.data[first] * G.data[second], places, pointers
-        self.spread = sp.csc_array(pairs, (size * self.shape[1], G.shape[0]))
-        own = H.tocoo()
-        i, j = self.rank[own.row], self.rank[own.col]
-        self.fixed = np.bincount(self._place(i, j)[i <= j], own.data[i <= j], size * self.shape[1])
+        first, second, pointers = _pairs(G.indptr)
+        own = sp.coo_array(sp.triu(H) + 1e-12 * sp.eye_array(size))
+        ends = np.sort([rank[own.row], rank[own.col]], axis=0)
+        i, j = np.r_[G.indices[first], ends[0]], np.r_[G.indices[second], ends[1]]
+        cells, at = np.unique(i.astype(np.int64) * size + j, return_inverse=True)
+        pairs = G.data[first] * G.data[second], at[: len(first)], pointers
+        self.spread = sp.csc_array(pairs, (len(cells), G.shape[0])).tocsr()
+        self.fixed = np.bincount(at[len(first) :], own.data, len(cells))
+        i, j = np.divmod(cells, size)
+        self.diagonal, self.inner = np.flatnonzero(i == j), np.flatnonzero(i >= lone)
+        self.cross = np.flatnonzero((i < lone) & (j >= lone))
+        self.owner, self.partner = i[self.cross], j[self.cross] - lone
+        starts = np.searchsorted(self.owner, np.arange(lone + 1))
+        self.pulls = sp.csr_array(
+            (self.fixed[self.cross], self.partner, starts), (lone, size - lone)
+        )
+        self.first, self.second, _ = _pairs(starts)
+        sparse = (
+            np.r_[i[self.inner] - lone, self.partner[self.first]],
+            np.r_[j[self.inner] - lone, self.partner[self.second]],
+        )
+        self._arrange(N, *sparse)
 
-    def _place(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return i.astype(np.int64) * self.shape[1] + j - i
+    def _arrange(self, N: sp.csr_array, i: np.ndarray, j: np.ndarray) -> None:
+        """Finds where in the band the sparse entries (i, j) and those of each period's block go."""
+        size, alone, others = len(self.rest), N[:, self.lone].tocoo(), N[:, self.rest].tocoo()
+        self.input, self.gain = np.zeros(len(self.lone), int), np.zeros(len(self.lone))
+        self.input[alone.col], self.gain[alone.col] = alone.row, alone.data
+        self.felt, self.direct = np.flatnonzero(self.gain[self.owner]), others.data
+        rows = np.r_[others.row, self.input[self.owner[self.felt]]].astype(np.int64)
+        columns = np.r_[others.col, self.partner[self.felt]]
+        seen, at = np.unique(rows // self.each * size + columns, return_inverse=True)
+        period, column = np.divmod(seen, max(size, 1))
+        starts = np.searchsorted(period, np.arange(self.count + 1))
+        slot, self.window = np.arange(len(seen)) - starts[period], np.diff(starts).max()
+        if self.count * self.window**2 > MOST_CELLS:
+            raise LinAlgError
+        cells, self.merged = np.unique(rows * size + columns, return_inverse=True)
+        self.places = np.zeros(len(cells), int)
+        self.places[self.merged] = rows * self.window + slot[at]
+        row, column_of = np.divmod(cells, max(size, 1))
+        pointers = np.searchsorted(row, np.arange(N.shape[0] + 1))
+        self.N = sp.csr_array((np.zeros(len(cells)), column_of, pointers), (N.shape[0], size))
 
-    def factorise(self, weights: np.ndarray) -> None:
+        first, second, _ = _pairs(starts)
+        self.blocks = ((period * self.window + slot) * self.window)[first] + slot[second]
+        i, j = np.r_[i, column[first]], np.r_[j, column[second]]
+        self.order, width = np.arange(size), abs(i - j).max(initial=0)
+        if width > 2 * self.window:  # time's own order leaves it wider than it need be
+            order = reverse_cuthill_mckee(sp.csr_matrix((np.ones(len(i)), (i, j)), (size, size)))
+            rank = np.argsort(order)
+            if (narrower := abs(rank[i] - rank[j]).max()) < width:
+                self.order, width, i, j = order, narrower, rank[i], rank[j]
+        self.rank, self.shape = np.argsort(self.order), (size, width + 1)
+        if size * (width + 1) > MOST_CELLS:
+            raise LinAlgError
+        self.cells = np.minimum(i, j) * (width + 1) + abs(i - j)
+
+    def factorise(self, weights: np.ndarray, W: np.ndarray) -> None:
         for damping in (1e-14, 1e-11, 1e-8):
-            band = self.spread @ weights
-            band += self.fixed
-            band = band.reshape(self.shape)
-            band[:, 0] += damping * band[:, 0] + 1e-12
             try:
-                self.factors = cholesky_banded(band.T, True, True, check_finite=False)
+                return self._factorise(weights, W, damping)
             except LinAlgError:
                 continue
-            return
         raise LinAlgError
 
+    def _factorise(self, weights: np.ndarray, W: np.ndarray, damping: float) -> None:
+        entries, within = self.spread @ weights + self.fixed, np.arange(self.each)
+        entries[self.diagonal] *= 1 + damping
+        self.ease, cross = 1 / entries[self.diagonal[: len(self.lone)]], entries[self.cross]
+        pulls = self.pulls.data = cross * self.ease[self.owner]
+        passed = np.r_[self.direct, -(self.gain[self.owner] * pulls)[self.felt]]
+        self.N.data = np.bincount(self.merged, passed, len(self.places))
+
+        # The lone variables of one input act as one, which gives way by `root` squared.
+        self.share = self.gain * self.ease
+        self.root = np.sqrt(self._summed(self.gain * self.share) + 1e-100)
+        W = W.copy()
+        W[:, within, within] *= 1 + damping
+        scaled = self.root * W
+        stiff = scaled * self.root.swapaxes(1, 2)
+        stiff[:, within, within] += 1
+        self.inverse = _inverted(np.linalg.cholesky(stiff))
+        self.coupling = self.inverse @ scaled
+        W -= self.coupling.swapaxes(1, 2) @ self.coupling
+
+        N = np.zeros((self.count, self.each, self.window))
+        N.ravel()[self.places] = self.N.data
+        dense = (N.swapaxes(1, 2) @ (W @ N)).ravel()[self.blocks]
+        terms = np.r_[entries[self.inner], -cross[self.first] * pulls[self.second], dense]
+        band = np.bincount(self.cells, terms, self.shape[0] * self.shape[1]).reshape(self.shape)
+        self.factors = cholesky_banded(band.T, True, True, check_finite=False)
+
+    def _summed(self, lone: np.ndarray) -> np.ndarray:
+        return np.bincount(self.input, lone, self.count * self.each).reshape(-1, self.each, 1)
+
     def solve(self, b: np.ndarray) -> np.ndarray:
-        return cho_solve_banded((self.factors, True), b[self.order], check_finite=False)[self.rank]
+        own, shape = b[self.lone], self.root.shape
+        asked = self._summed(self.share * own) / self.root
+        half = self.inverse @ asked
+        left = b[self.rest] - self.pulls.T @ own
+        left -= self.N.T @ (self.coupling.swapaxes(1, 2) @ half).ravel()
+        rest = cho_solve_banded((self.factors, True), left[self.order], check_finite=False)
+        rest = rest[self.rank]
+        half -= self.coupling @ (self.N @ rest).reshape(shape)
+        given = self.root * (self.inverse.swapaxes(1, 2) @ half)
+        apart = self.ease * (own - self.gain * (asked / self.root).ravel()[self.input])
+        given -= self._summed(self.gain * apart)  # only rounding, but a binding limit magnifies it
+        x = np.empty(len(b))
+        x[self.lone] = (
+            apart + self.share * (given / self.root**2).ravel()[self.input] - self.pulls @ rest
+        )
+        x[self.rest] = rest
+        return x
 
 
-def _mehrotra(
-    H: sp.csr_array,
-    c: np.ndarray,
-    G: sp.csr_array,
-    h: np.ndarray,
-    accuracy: float,
-    start: Answer | None = None,
-) -> Answer | None:
-    """The least ½ zᵀHz + cᵀz with G z + slack = h, and the limits' multipliers."""
-    if not (len(c) and len(h)):
-        return None
-    GT, z, slack, push = G.T.tocsr(), np.zeros(len(c)), np.maximum(h, 1.0), np.ones(len(h))
-    push /= slack
-    if start is not None:  # moved inside, where slack times push is about WARMTH
-        z, slack = start[0], (h - G @ start[0]).clip(0)
-        both = np.sqrt((slack - start[1]) ** 2 + 4 * WARMTH)
-        slack, push = (both + slack - start[1]) / 2, (both - slack + start[1]) / 2
-    best, least = None, 100 * max(accuracy, 1e-8)  # rounding may stop it short of `accuracy`
-    try:
-        band = _Band(H, G)
-        for _ in range(STEPS):
-            dual, primal, mean = H @ z + c + GT @ push, G @ z + slack - h, slack @ push / len(h)
-            error = max(mean, abs(primal).max(), 1e-3 * abs(dual).max() / max(1, push.max() / 100))
-            if error < least:
-                best, least = (z, push), error
-            if error < accuracy or not 1e-3 * accuracy < mean < 1e8:
-                break
-            band.factorise(weights := push / slack)
-            aim = -push
-            for is_last in (False, True):
-                way = band.solve(-dual - GT @ (aim + weights * primal))
-                to_slack = -primal - G @ way
-                to_push = aim - weights * to_slack
-                length = 1 / max(
-                    1.0, (-to_slack / slack).max() / 0.995, (-to_push / push).max() / 0.995
-                )
-                if not is_last:
-                    reached = (slack + length * to_slack) @ (push + length * to_push) / len(h)
-                    aim = (mean * (reached / mean) ** 3 - to_slack * to_push) / slack - push
-            z, slack, push = z + length * way, slack + length * to_slack, push + length * to_push
-    except LinAlgError:
-        return best
-    return best
+def _pairs(pointers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each entry with itself and the later ones of its row, and where each row's pairs begin."""
+    entry = np.arange(pointers[-1])
+    later = np.repeat(pointers[1:], np.diff(pointers)) - entry
+    ends, first = later.cumsum(), np.repeat(entry, later)
+    second = np.arange(len(first)) - np.repeat(ends - later - entry, later)
+    return first, second, np.r_[0, ends][pointers]
+
+
+def _inverted(lower: np.ndarray) -> np.ndarray:
+    """Of many small triangles, row by row, which is several times as fast as `np.linalg.inv`."""
+    inverse = np.zeros(lower.shape)
+    for k in range(lower.shape[1]):
+        inverse[:, k, k] = pivot = 1 / lower[:, k, k]
+        inverse[:, k, :k] = -pivot[:, None] * (lower[:, k, None, :k] @ inverse[:, :k, :k])[:, 0]
+    return inverse

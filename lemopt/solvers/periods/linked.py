@@ -1,182 +1,128 @@
-"""Periods that batteries link, by sequential quadratic programming on the controls alone.
+"""Periods that batteries link, by an interior-point method on the controls alone.
 
-The equations are solved exactly at each dispatch. Around it, they leave a small QP: the losses as a
-quadratic in what is put in at each bus, and those limits that have come near.
+The states follow from the equations, and a limit on them counts once it has come near. So each step
+sees the grid as a small quadratic in what is put in at each bus.
 """
 
+from contextlib import suppress
+
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.linalg import LinAlgError
 
 from lemopt.solvers.optimality import gap
-from lemopt.solvers.periods import banded
+from lemopt.solvers.periods.banded import Band
+from lemopt.solvers.periods.devices import Devices
+from lemopt.solvers.periods.flows import Flows
 from lemopt.solvers.periods.split import Split
+from lemopt.solvers.periods.view import View
 from lemopt.solvers.program import Program, Solution
 from lemopt.solvers.scaling import scale
 
-ROUNDS = 12
-MOST_INPUTS = 48  # equations in a period that controls enter; beyond, the cone program is sparser
+MOST_INPUTS = 48  # in a period; beyond, the cone program is sparser
 GAP = 1e-8  # of the cost at stake
-ROUGH_GAP = 3e-6  # which takes a round less, and leaves prices right to about five digits
+ROUGH_GAP = 3e-6  # which leaves prices right to about five digits
 BREACH = 1e-6  # of each limit's unit
-NEAR = 1e-3
-ACCURACIES = 1e-3, 1e-8, 1e-10  # of the QPs: the first only leads to a better linearisation
+STEPS = 80
+SHORT = 0.1  # of Newton's step; a shorter one may be due to old derivatives
+GIVE = 1e-7  # of each limit within a step: a stiffer one would drown the losses in rounding
+# These are of the mean of slack times multiplier, which falls to 0 on the way.
+START = 3.0
+LOOK = 1.0  # from here on, the grid is worked out on the way
+OLD = 4  # the fall after which it is worked out again
+STALE = 100  # and its derivatives too
+END = 1e-9  # any higher, and a battery at a price near 0 goes both ways
 
 
 def solve(program: Program, split: Split, start: np.ndarray, aim: float = GAP) -> Solution | None:
     """`split` is of one period. None unless the optimality conditions are met."""
     scaled = scale(program)
-    steps = _Steps(scaled.program, split)
-    if not 0 < len(steps.inputs) <= MOST_INPUTS:
-        return None
-    try:
-        with np.errstate(all="ignore"):
-            found = steps.run(start / scaled.column_unit, aim)
-    except RuntimeError:  # at voltage collapse
-        return None
-    return found and scaled.restore(found)
+    start = start / scaled.column_unit
+    # SuperLU raises a RuntimeError at voltage collapse.
+    with np.errstate(all="ignore"), suppress(RuntimeError, LinAlgError):
+        flows = Flows(scaled.program, split, start)
+        if 0 < flows.inputs.shape[0] <= MOST_INPUTS * flows.count:
+            found = _Path(scaled.program, flows, start).follow(aim)
+            if found and flows.is_convex:
+                return scaled.restore(found)
+    return None
 
 
-class _Steps:
-    def __init__(self, p: Program, one: Split) -> None:
-        self.p, self.count, split = p, len(p.c) // len(one.state), one.repeated(p)
-        self.state, self.equations = np.flatnonzero(split.state), np.flatnonzero(split.equations)
-        self.controls = np.flatnonzero(~split.state & (p.lower < p.upper))
-        self.cones = np.intersect1d(self.equations, p.products.row)
-        self.width, self.rows_each = int(one.state.sum()), len(one.equations)
-        entering = p.A[self.equations][:, self.controls]
-        self.inputs = np.flatnonzero(
-            (np.diff(entering.indptr) > 0).reshape(self.count, -1).any(axis=0)
+class _Path:
+    """Mehrotra's method. The devices' own limits come first, and then those of the view."""
+
+    def __init__(self, p: Program, flows: Flows, start: np.ndarray) -> None:
+        self.p, self.flows, self.view = p, flows, View(flows)
+        d = self.devices = Devices(p, flows.other_rows, flows.free)
+        if not (len(d.c) and len(d.h)):
+            raise LinAlgError
+        inputs = flows.inputs[:, flows.free]
+        self.N, self.base = inputs @ d.basis, flows.inputs @ d.fixed + inputs @ d.offset
+        self.band, self.own = Band(d.H, d.G, self.N, flows.count), len(d.h)
+        self.z, self.slack = np.zeros(len(d.c)), np.maximum(d.h, 1.0)
+        self.push = START / self.slack
+        self._look(flows.inputs @ start, START, afresh=True)
+
+    def follow(self, aim: float) -> Solution | None:
+        looked, renewed, length = OLD * LOOK, np.inf, 1.0
+        for _ in range(STEPS):
+            mean = self.slack @ self.push / len(self.push)
+            if not 1e-14 < mean < 1e8:
+                break
+            if mean < min(END, aim / 100) and (found := self._proven(aim)):
+                return found
+            if mean < looked / OLD or (mean < LOOK and length < SHORT):
+                afresh = mean < renewed / STALE or length < SHORT
+                self._look(self.base + self.N @ self.z, mean, afresh)
+                looked, renewed = mean, mean if afresh else renewed
+            try:
+                length = self._step()
+            except LinAlgError:  # rounding may stop it just short of the end
+                break
+        return self._proven(aim)
+
+    def _look(self, inputs: np.ndarray, mean: float, afresh: bool) -> None:
+        accuracy = np.clip(mean, 1e-11, 1e-3)
+        room = self.view.move(inputs.reshape(self.flows.count, -1), accuracy)
+        if len(room):
+            slack = np.maximum(abs(room), min(1.0, np.sqrt(mean)))
+            self.slack, self.push = np.r_[self.slack, slack], np.r_[self.push, mean / slack]
+        self.view.price(self.push[self.own :], accuracy, afresh)
+
+    def _step(self) -> float:
+        """Gives the share of Newton's step that the limits let it take."""
+        d, own, slack, push, z = self.devices, self.own, self.slack, self.push, self.z
+        inputs, F = (self.base + self.N @ z).reshape(self.flows.count, -1), self.view.F
+        marginal, excess = self.view.expected(inputs, push[own:])
+        dual = d.H @ z + d.c + d.G.T @ push[:own] + self.N.T @ marginal
+        primal = np.concatenate([d.G @ z - d.h, excess]) + slack
+        ratio, mean = slack / push, slack @ push / len(push)
+        weights = 1 / (ratio + GIVE)
+        self.band.factorise(weights[:own], self.view.stiffness(weights[own:]))
+        aim = -push
+        for is_last in (False, True):
+            force = weights * (primal + aim * ratio)
+            way = self.band.solve(-dual - d.G.T @ force[:own] - self.N.T @ (F.T @ force[own:]))
+            to_push = force + weights * np.concatenate([d.G @ way, F @ (self.N @ way)])
+            to_slack = (aim - to_push) * ratio
+            far, hard = (0.995 / max(0.995, -s.min()) for s in (to_slack / slack, to_push / push))
+            self.slack, self.push = slack + far * to_slack, push + hard * to_push
+            if not is_last:
+                reached = self.slack @ self.push / len(push)
+                aim = (mean * (reached / mean) ** 3 - to_slack * to_push) / slack - push
+        self.z = z + far * way
+        return min(far, hard)
+
+    def _proven(self, aim: float) -> Solution | None:
+        """The whole Program's answer, if it keeps every limit and leaves too little to gain."""
+        p, flows, view = self.p, self.flows, self.view
+        x, y = self.devices.point(self.z), np.zeros(p.A.shape[0])
+        flows.settle((flows.inputs @ x).reshape(flows.count, -1), 1e-10)
+        flows.price(view.rows, -view.side * self.push[self.own :], 1e-12)
+        x[flows.state], y[flows.rows] = flows.v[: flows.size], flows.y[: len(flows.rows)]
+        self.devices.add_duals(x, y, self.push[: self.own])
+        found, rows = (
+            Solution(p, "optimal", x, y, "newton", bound=p.sense * p.cost(x)),
+            p.activity(x),
         )
-        self.entering = entering[
-            (self.width * np.arange(self.count)[:, None] + self.inputs).ravel()
-        ]
-
-        # The bounds of states become rows, so that all limits are alike.
-        floors = np.where(split.implied, -np.inf, p.lower)
-        bounded = np.flatnonzero(split.state & (np.isfinite(floors) | np.isfinite(p.upper)))
-        self.A = sp.vstack([p.A, sp.eye_array(len(p.c), format="csr")[bounded]], format="csr")
-        self.lower, self.upper = (
-            np.r_[p.row_lower, floors[bounded]],
-            np.r_[p.row_upper, p.upper[bounded]],
-        )
-        self.period = np.r_[np.arange(p.A.shape[0]) // self.rows_each, bounded // len(one.state)]
-        self.is_limit = ~np.r_[split.equations, np.zeros(len(bounded), bool)]
-        self.in_use = self.is_limit & (abs(self.A[:, self.controls]).sum(axis=1) > 0)
-        self.is_lone = abs(self.A[self.in_use][:, self.controls]).sum(axis=0) == 0
-
-    def run(self, x: np.ndarray, aim: float) -> Solution | None:
-        p, y = self.p, np.zeros(self.A.shape[0])
-        x, let_go = x.copy(), ~self.is_lone
-        for number in range(ROUNDS):
-            if (factors := self._settle(x)) is None:
-                return None
-            jacobian = self.A + p.products.gradients(x, len(y))
-            y[self.equations] = 0
-            gradient = p.c + p.Q @ x - jacobian.T @ y
-            y[self.equations] = factors.solve(gradient[self.state], "T")
-            values = self.A @ x + p.products.values(x, len(y))
-            breach = np.maximum(self.lower - values, values - self.upper) * self.is_limit
-            found = Solution(
-                p, "optimal", x, y[: p.A.shape[0]], "newton", bound=p.sense * p.cost(x)
-            )
-            if breach.max() <= BREACH and gap(found) <= aim:
-                return found if y[self.cones].max(initial=0) <= 1e-7 * abs(y).max() else None
-
-            # A control that stands alone, and is pressed against a bound, can wait there.
-            reduced = (p.c + p.Q @ x - jacobian.T @ y)[self.controls]
-            new = (
-                self.is_limit
-                & ~self.in_use
-                & (np.maximum(self.lower - values, values - self.upper) > -NEAR)
-            )
-            self.in_use |= new
-            rest = np.where(reduced > 0, p.lower[self.controls], p.upper[self.controls])
-            let_go |= (
-                (abs(reduced) < NEAR) | ~np.isfinite(rest) | (p.Q.diagonal()[self.controls] > 0)
-            )
-            let_go |= self._among(self.period[new & (breach > 0)])
-            self.accuracy = ACCURACIES[min(number, len(ACCURACIES) - 1)]
-            step = self._step(x, y, factors, jacobian, values, np.where(let_go, np.nan, rest))
-            if step is None and not let_go.all():
-                let_go[:] = True
-                step = self._step(x, y, factors, jacobian, values, rest * np.nan)
-            if step is None:
-                return None
-            x, y = step
-        return None
-
-    def _among(self, periods: np.ndarray) -> np.ndarray:
-        return np.isin(self.controls // (len(self.p.c) // self.count), periods)
-
-    def _settle(self, x: np.ndarray) -> SuperLU | None:
-        """Moves the states onto the equations, and gives their Jacobian there."""
-        p, rows = self.p, self.equations
-        linear = p.A[rows][:, self.state]
-        for _ in range(12):
-            curved = p.products.gradients(x, p.A.shape[0])[rows][:, self.state]
-            factors = splu((linear + curved).tocsc(), relax=1, panel_size=1)
-            for again in range(4):
-                residual = (p.activity(x) - p.row_upper)[rows]
-                if not abs(residual).max() > (1e-9 if again == 0 else 1e-12):
-                    break
-                x[self.state] -= factors.solve(residual)
-            if again == 0:
-                return factors if np.isfinite(x).all() else None
-        return None
-
-    def _step(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        factors: SuperLU,
-        jacobian: sp.csr_array,
-        values: np.ndarray,
-        held: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The next point, and the multipliers of its limits."""
-        p, count, size, u = self.p, self.count, len(self.inputs), x[self.controls]
-        unit = np.tile(np.eye(self.width)[:, self.inputs], (count, 1))
-        response = -factors.solve(unit)
-        bends = p.products._replace(coefficient=-p.products.coefficient * y[p.products.row])
-        bent = bends.hessian(len(x))[self.state][:, self.state] @ response
-        blocks = response.reshape(count, -1, size).swapaxes(1, 2) @ bent.reshape(count, -1, size)
-        gradient = p.c + p.Q @ x
-        if (squares := p.Q.diagonal()[self.state]).any():
-            blocks += response.reshape(count, -1, size).swapaxes(1, 2) @ (
-                squares[:, None] * response
-            ).reshape(count, -1, size)
-        slopes = (gradient[self.state, None] * response).reshape(count, -1, size).sum(axis=1)
-
-        rows = np.flatnonzero(self.in_use)
-        direct, through = jacobian[rows][:, self.controls], jacobian[rows][:, self.state]
-        felt = np.flatnonzero(np.diff(through.indptr))
-        places = felt.repeat(size), (size * self.period[rows[felt], None] + np.arange(size)).ravel()
-        through = sp.csr_array(
-            ((through[felt] @ response).ravel(), places), (len(rows), count * size)
-        )
-        direct = sp.csr_array(direct + through @ self.entering)
-        shift, index = direct @ u - values[rows], np.arange(count + 1)
-        curvature = sp.bsr_array(((blocks + blocks.swapaxes(1, 2)) / 2, index[:-1], index)).tocsr()
-        base = np.nan_to_num(held)
-        moving = self.entering @ sp.diags_array(1.0 * np.isnan(held))
-        slope = slopes.ravel() + curvature @ (self.entering @ (base - u))
-        step = Program(
-            p.c[self.controls] + self.entering.T @ slope,
-            sp.csr_array(p.Q[self.controls][:, self.controls] + moving.T @ (curvature @ moving)),
-            0.0,
-            direct,
-            self.lower[rows] + shift,
-            self.upper[rows] + shift,
-            np.where(np.isnan(held), p.lower[self.controls], held),
-            np.where(np.isnan(held), p.upper[self.controls], held),
-            np.zeros(len(u), bool),
-        )
-        near = (u, y[rows]) if self.accuracy == ACCURACIES[-1] else None  # else it is too far
-        if (found := banded.solve(step, self.accuracy, near)) is None:
-            return None
-        x, y = x.copy(), np.zeros(len(y))
-        x[self.controls], y[rows] = found
-        entered = (self.entering @ (found[0] - u)).reshape(count, size, 1)
-        x[self.state] += (response.reshape(count, -1, size) @ entered).ravel()
-        return x, y
+        breach = np.r_[p.row_lower - rows, rows - p.row_upper, p.lower - x, x - p.upper].max()
+        return found if breach <= BREACH and gap(found) <= aim else None
