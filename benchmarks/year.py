@@ -45,11 +45,19 @@ def optimum():
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     instance = lemopt.generate("community", 100, 14 * DAY, SEED)
+    members = instance.tables["members"]
+    # The generated batteries all fill in two hours, so lemopt plans them as one.
+    unlike = members.assign(battery_kw=members["battery_kw"] * np.linspace(0.6, 1.4, len(members)))
+    against_pypsa("optimum, two weeks, with power flows and checks", instance, at_least=3)
+    against_pypsa("the same, with no two batteries alike", instance.replace(members=unlike))
+
+
+def against_pypsa(name, instance, **target):
     ours, result = timed(partial(lemopt.solve, instance, "optimum"), 3)
     theirs, cost = timed(partial(by_pypsa, Community.of(instance)), 3)
     assert np.isclose(cost, result.metrics["total_cost"], rtol=1e-6), (cost, result.metrics)
-    report("optimum, two weeks, with power flows and checks", ours, "s")
-    report(f"  as fast as PyPSA on HiGHS ({theirs:.1f} s)", theirs / ours, "x", at_least=3)
+    report(name, ours, "s")
+    report(f"  as fast as PyPSA on HiGHS ({theirs:.1f} s)", theirs / ours, "x", **target)
     direct, _ = timed(partial(by_pypsa, Community.of(instance), io_api="direct"), 3)
     report(f"  and as PyPSA with no LP file in between ({direct:.1f} s)", direct / ours, "x")
 

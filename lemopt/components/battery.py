@@ -69,6 +69,21 @@ class Storage:
         """At the end of each period."""
         return self.initial_kwh + self.gained(charged_kwh).cumsum(axis=0)
 
+    def pooled(self) -> tuple["Storage", np.ndarray]:
+        """Those that differ only in size as one each, and each battery's share in each pool.
+
+        Without a choice of direction, a pool can do exactly what its batteries can do together.
+        """
+        sizes = np.c_[self.capacity_kwh, self.power_kw, self.initial_kwh, self.final_kwh]
+        size = np.where(self.capacity_kwh > 0, self.capacity_kwh, 1.0)
+        shapes = np.c_[sizes / size[:, None], self.efficiency].round(12)
+        _, first, pool = np.unique(shapes, return_index=True, return_inverse=True, axis=0)
+        belongs = first[pool.ravel()] == (first := np.sort(first))[:, None]
+        capacity, power, initial, final = (belongs @ sizes).T
+        names, kept = [self.names[at] for at in first], self.efficiency[first]
+        pools = Storage(names, self.bus[first], capacity, power, kept, initial, final)
+        return pools, belongs * size / (belongs @ size)[:, None]
+
     def serve(self, net_kwh: np.ndarray, hours: float) -> np.ndarray:
         """The kWh charged by ones that start empty, take in a surplus and cover a deficit."""
         wanted = self.gained(np.clip(-net_kwh, -hours * self.power_kw, hours * self.power_kw))

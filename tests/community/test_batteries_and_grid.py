@@ -123,6 +123,24 @@ def test_nodal_holds_the_voltage_that_the_others_raise():
     assert held.tables["periods"]["max_v_pu"][0] == pytest.approx(1.1, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_batteries_of_one_shape_reach_the_least_bill_as_a_pool(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    names, kwh = list("ABCDEF"), rng.choice([0, 2, 5, 9.0], 6)
+    batteries = {"battery_kwh": kwh, "battery_kw": (kwh + (kwh == 0)) / rng.choice([2, 4], 6)}
+    net = dict(zip(names, rng.normal(0, 3, (6, 24)), strict=True))
+    feeder = one_line(names, ohm=0.05, **batteries)
+    instance = community(net, rng.uniform(0.1, 0.4, 24), 0.05, **feeder)
+    result = lemopt.solve(instance, "optimum")
+    assert_usable(result)
+    lemopt.export(lemopt.build(instance, "optimum"), tmp_path / "apart.lp")
+    assert result.metrics["total_cost"] == pytest.approx(highs_objective(tmp_path / "apart.lp"))
+    stored = result.tables["schedule"]["stored_kwh"].to_numpy().reshape(24, 6)
+    shares = pd.DataFrame((stored / np.where(kwh, kwh, 1)).T[kwh > 0])
+    by_shape = shares.groupby((kwh / batteries["battery_kw"])[kwh > 0])
+    assert shares.max().max() > 0.1 and (by_shape.max() - by_shape.min()).max().max() < 1e-9
+
+
 def test_a_chain_of_plans_has_the_prices_of_one_plan(monkeypatch):
     """A plan that began at midnight would put an arbitrary price on that night's energy."""
     hour = np.arange(120) % 24

@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import lemopt
+from lemopt.markets.welfare import solve
+from lemopt.markets.welfare.inputs import WelfareMarket
+from lemopt.solvers import compile_model
 from tests.support import assert_usable
 from tests.welfare.markets import best_welfare, random_market
 
@@ -62,3 +65,16 @@ def test_each_period_clears_as_it_would_alone(method):
             lemopt.solve(alone, method).tables["players"],
             atol=1e-6,
         )
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_widened_program_is_the_pyomo_model(seed):
+    instance = random_market(seed) if seed > 3 else lemopt.generate("welfare", 30, 3, seed)
+    market = WelfareMarket.of(instance)
+    last = len(market.periods) - 1
+    ours = solve._compiled(market).with_data(**market.data(last))
+    whole = compile_model(lemopt.build(instance, period=market.periods[last]))
+    assert (ours.columns, ours.rows, ours.sense) == (whole.columns, whole.rows, whole.sense)
+    assert (ours.A != whole.A).nnz == (ours.Q != whole.Q).nnz == 0
+    for name in ("c", "offset", "lower", "upper", "row_lower", "row_upper", "integer"):
+        assert np.array_equal(getattr(ours, name), getattr(whole, name)), name

@@ -1,7 +1,8 @@
 """A `welfare` instance as arrays of periods by players."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,12 @@ class Side:
         never = np.full(self.linear.shape, np.inf)
         curved = (self.quadratic > 0) & (self.sign < 0)
         return np.divide(-self.linear, 2 * self.quadratic, out=never, where=curved)
+
+    def only(self, players: np.ndarray) -> "Side":
+        timed = ("present", "quadratic", "linear", "fixed", "least", "most")
+        arrays = {n: np.broadcast_to(getattr(self, n), self.most.shape)[:, players] for n in timed}
+        taken: dict[str, Any] = arrays | {"area": self.area[players]}
+        return replace(self, names=[self.names[at] for at in players], **taken)
 
     def cost(self, kwh: np.ndarray) -> np.ndarray:
         kwh = np.minimum(kwh, self.sated)

@@ -1,5 +1,6 @@
 """Clears the `welfare` market, period by period."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from lemopt.markets.welfare.results import iterations_table, price_ranges, settl
 from lemopt.markets.welfare.schema import WelfareSettings
 from lemopt.solvers import Program, compile_model
 from lemopt.solvers.compile.compiler import check_size, paused_gc
+from lemopt.solvers.compile.widen import Members, widened
 
 
 def build(instance: Instance, stage: str | None, period: int | None) -> pyo.ConcreteModel:
@@ -33,8 +35,7 @@ def clear(instance: Instance, run: Run) -> Result:
     if printed:
         run.refuse_customize("the printed second step restarts each curve. Use 'incremental'.")
     _check_size(market, 1)
-    with paused_gc():
-        program = compile_model(model.build(market, 0))
+    program = _compiled(market)
     # With one period, the workers are free for its areas.
     inner = run.serial() if len(market.periods) > 1 else run
     try:
@@ -74,6 +75,24 @@ def clear(instance: Instance, run: Run) -> Result:
             "`booked_welfare` is what it claims; `welfare` is what the players get."
         )
     return result
+
+
+@paused_gc()
+def _compiled(market: WelfareMarket) -> Program:
+    """The first period's model. Only one player of each kind in each area is built in Pyomo."""
+    sellers, buyers, satiable = market.sellers, market.buyers, market.satiable
+    kinds = sellers.area, 2 * buyers.area + np.isin(np.arange(len(buyers.area)), satiable)
+    (selling, as_seller), (buying, as_buyer) = (
+        np.unique(kind, return_index=True, return_inverse=True)[1:] for kind in kinds
+    )
+    few = replace(market, sellers=sellers.only(selling), buyers=buyers.only(buying))
+    as_satiable = np.searchsorted(few.satiable, as_buyer[satiable])
+    sets = {
+        "sellers": Members(sellers.names, as_seller),
+        "buyers": Members(buyers.names, as_buyer),
+        "satiable": Members([buyers.names[at] for at in satiable.tolist()], as_satiable),
+    }
+    return widened(compile_model(model.build(few, 0)), sets, market.data(0))
 
 
 def _clear_period(

@@ -235,7 +235,7 @@ def _constraints(found: list[Found], walker: Walker, columns: int) -> tuple[Poly
                 limits += _limit(walker, high, inf)
         except _FAULTS as error:
             raise _cannot_compile(component, error) from None
-    return Polynomials(terms, ends, columns), Bounds(limits)
+    return Polynomials.of(terms, ends, columns), Bounds(limits)
 
 
 def _objectives(
@@ -269,7 +269,7 @@ def _objectives(
                 raise _cannot_compile(member, error) from None
             ends.append(len(terms))
         sense = int(members[0][1].sense) if members else 1
-        goals[name] = (Polynomials(terms, ends, columns), sense, [key for key, _ in members])
+        goals[name] = (Polynomials.of(terms, ends, columns), sense, [key for key, _ in members])
     return goals, objective
 
 

@@ -42,12 +42,10 @@ class Sums:
 
 
 class Polynomials:
-    """Rows of terms. `ends` says where each row's terms stop."""
+    """Rows of terms, given as arrays of each one's row, coefficient, slot, i and j."""
 
-    def __init__(self, terms: list[Term], ends: list[int], columns: int) -> None:
-        table = np.fromiter(chain.from_iterable(terms), float, 4 * len(terms)).reshape(-1, 4)
-        coefficient, (slot, i, j) = table[:, 0], table[:, 1:].T.astype(np.int64)
-        row = np.repeat(np.arange(len(ends)), np.diff(np.array([0, *ends])))
+    def __init__(self, terms: tuple[np.ndarray, ...], shape: tuple[int, int]) -> None:
+        row, coefficient, slot, i, j = terms
 
         def sums(kind: np.ndarray, *place: np.ndarray) -> Sums:
             return Sums(coefficient[kind], slot[kind], *(axis[kind] for axis in place))
@@ -55,9 +53,26 @@ class Polynomials:
         self.constant = sums(i < 0, row)
         self.linear = sums((i >= 0) & (j < 0), row, i)
         self.quadratic = sums(j >= 0, row, i, j)
-        self.shape = (len(ends), columns)
-        self.pointers = np.searchsorted(self.linear.places[0], np.arange(len(ends) + 1))
+        self.shape = shape
+        self.pointers = np.searchsorted(self.linear.places[0], np.arange(shape[0] + 1))
         self.fixed = None if self.linear.fixed is None else self._matrix(self.linear.fixed)
+
+    @classmethod
+    def of(cls, terms: list[Term], ends: list[int], columns: int) -> "Polynomials":
+        """`ends` says where each row's terms stop."""
+        table = np.fromiter(chain.from_iterable(terms), float, 4 * len(terms)).reshape(-1, 4)
+        row = np.repeat(np.arange(len(ends)), np.diff(np.array([0, *ends])))
+        return cls((row, table[:, 0], *table[:, 1:].T.astype(np.int64)), (len(ends), columns))
+
+    def terms(self) -> tuple[np.ndarray, ...]:
+        parts = []
+        for own in (self.constant, self.linear, self.quadratic):
+            places = np.full((3, len(own.slot)), -1)
+            places[: len(own.places)] = np.repeat(
+                own.places, np.diff(np.r_[own.starts, len(own.slot)]), 1
+            )
+            parts.append((places[0], own.coefficient, own.slot, *places[1:]))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def __call__(self, data: np.ndarray) -> tuple[sp.csr_array, Products, np.ndarray]:
         constant = np.zeros(self.shape[0])

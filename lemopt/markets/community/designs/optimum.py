@@ -82,16 +82,24 @@ def clear(instance: Instance, owner_first: Position, run: Run) -> tuple[Result, 
     return result, replace(_shared_out(scheduled, usual, owner_first), least_total=least)
 
 
+def _pooled(community: Community, custom: bool) -> tuple[Community, np.ndarray]:
+    """With as few batteries as leave the least bill the same, and the true ones' shares in them."""
+    if custom or not model.is_one_meter(community) or (community.export_price < 0).any():
+        return community, np.eye(len(community.batteries.names))
+    batteries, shares = community.batteries.pooled()
+    return replace(community, batteries=batteries), shares
+
+
 def _solved(community: Community, run: Run) -> Solution:
     with paused_gc():
-        program = run.compile(_build(community))
+        program = run.compile(_build(_pooled(community, bool(run.customize))[0]))
     if program.integer.any():
         run = replace(run, time_limit=run.time_limit or MILP_SECONDS)
     return confirmed(run.solve(program, duals=not program.integer.any()))
 
 
 def _chain(community: Community, run: Run) -> Horizon | None:
-    devices = len(community.batteries.names + community.appliances.names)
+    devices = len(_pooled(community, False)[1]) + len(community.appliances.names)
     if run.customize or len(community.periods) * devices <= MOST_AT_ONCE:
         return None
     length, kept = (round(24 * days / community.hours) for days in (PLAN_DAYS, KEPT_DAYS))
@@ -137,8 +145,9 @@ def _without_batteries(position: Position) -> Settlement:
 
 
 def _position(community: Community, solution: Solution, custom: bool) -> Position:
-    batteries, shape = community.batteries, (len(community.periods), len(community.batteries.names))
-    charge, discharge = (solution.value(name).reshape(shape) for name in ("charge", "discharge"))
+    batteries, shares = community.batteries, _pooled(community, custom)[1]
+    shape = len(community.periods), len(shares)
+    charge, discharge = (solution.value(n).reshape(shape) @ shares for n in ("charge", "discharge"))
     # Charging and discharging at once can be free, though never a gain: keep only their sum.
     summed = batteries.charged(batteries.gained(charge) + batteries.gained(-discharge))
     most = community.appliances.most_kw
