@@ -9,6 +9,7 @@ import numpy as np
 
 import lemopt
 from benchmarks.harness import isolated, report, timed
+from lemopt.solvers.backends import clarabel
 
 
 def cvxpy_problem(a, b, most_supply, omega, mu, most_demand):
@@ -42,7 +43,11 @@ def cvxpy_loop(instance):
 
 
 def ours(instance, method="central", repeats=5, **settings):
-    seconds, result = timed(partial(lemopt.solve, instance, method, **settings), repeats)
+    def afresh():
+        vars(clarabel._kept).clear()  # or a repeat would reuse the solver's set-up
+        return lemopt.solve(instance, method, **settings)
+
+    seconds, result = timed(afresh, repeats)
     assert result.usable, result.message
     return seconds, result.metrics
 

@@ -120,9 +120,10 @@ def _solve(original: Program, time_limit: float | None, given: dict[str, Any]) -
     P, (q, b) = form.curvature(p), form.vectors(p, x)
 
     answer: Any = None
-    if original.units is not None and len(cones.rows) and time_limit is None and not given:
+    if original.units is not None and time_limit is None and not given:
         answer = form.solve_quickly(P, q, b)
-    if answer is None or str(answer.status) not in (*_SOLVED, "PrimalInfeasible"):
+    trusted = (*_SOLVED, "PrimalInfeasible") if len(cones.rows) else ("Solved",)
+    if answer is None or str(answer.status) not in trusted:
         deadline = time.monotonic() + (time_limit or np.inf)
         for options in _ATTEMPTS:
             settings = _settings(max(deadline - time.monotonic(), 1e-9), options | given)
