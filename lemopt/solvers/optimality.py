@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lemopt.solvers.program import Solution
+from lemopt.solvers.program import Solution, with_entries
 
 TOLERANCE = 1e-4
 UNPROVEN = "The solver's answer does not meet the optimality conditions, so it is not proven."
@@ -19,11 +19,11 @@ def gap(solution: Solution) -> float:
     p, x, y = solution.program, solution.x, solution.duals
     activity, reduced = p.activity(x), p.reduced_costs(x, y)
     size = np.abs(x) + (np.abs(x).mean() if p.units is None else p.units)
-    reach = abs(p.A) @ size + np.abs(activity)
+    reach = with_entries(p.A, abs(p.A.data)) @ size + np.abs(activity)
     column_room = np.minimum(np.where(reduced > 0, x - p.lower, p.upper - x), size)
     row_room = np.minimum(np.where(y > 0, activity - p.row_lower, p.row_upper - activity), reach)
     left = np.abs(reduced) @ np.abs(column_room) + np.abs(y) @ np.abs(row_room)
-    at_stake = np.abs(p.c) @ size + size @ (abs(p.Q) @ size)
+    at_stake = np.abs(p.c) @ size + size @ (with_entries(p.Q, abs(p.Q.data)) @ size)
     return float(left / at_stake) if at_stake else 0.0
 
 

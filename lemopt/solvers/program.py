@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from lemopt.solvers.names import Names
+
+
+def with_entries(matrix: sp.csr_array, entries: np.ndarray) -> sp.csr_array:
+    """The same pattern, which SciPy's constructor would take far longer to check again."""
+    other = copy(matrix)
+    other.data = entries
+    return other
 
 
 class Products(NamedTuple):
@@ -127,9 +135,14 @@ class Program:
         """With more rows at the end. `products` counts its rows from the first new one."""
         count, old = A.shape[0], self.A.shape[0]
         more = products._replace(row=products.row + old) if products else Products.none()
+        top, A = self.A, A if isinstance(A, sp.csr_array) else sp.csr_array(A)
+        if A.shape[1] != top.shape[1]:
+            raise ValueError(f"The rows have {A.shape[1]} columns, not {top.shape[1]}")
+        ends = top.nnz + A.indptr[1:]
+        pairs = (top.data, A.data), (top.indices, A.indices), (top.indptr, ends)
         return replace(
             self,
-            A=sp.vstack([self.A, sp.csr_array(A)], format="csr"),
+            A=sp.csr_array(tuple(map(np.concatenate, pairs)), (old + count, A.shape[1])),
             row_lower=np.r_[self.row_lower, np.broadcast_to(lower, count)],
             row_upper=np.r_[self.row_upper, np.broadcast_to(upper, count)],
             products=Products(*map(np.concatenate, zip(self.products, more, strict=True))),

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from lemopt.solvers.program import Program, Solution
+from lemopt.solvers.program import Program, Solution, with_entries
 
 COST_SPREAD = 50  # the most that a cone program's largest cost may be, once scaled
 OFF_CENTRE = 10  # times the usual size of a variable, or of a cost
@@ -61,9 +60,9 @@ def scale(program: Program) -> Scaled:
     scaled = replace(
         p,
         c=c / cost_unit,
-        Q=sp.csr_array((hessian / cost_unit, Q.indices, Q.indptr), Q.shape),
+        Q=with_entries(Q, hessian / cost_unit),
         offset=p.offset / cost_unit,
-        A=sp.csr_array((entries / row_unit[row_of], A.indices, A.indptr), A.shape),
+        A=with_entries(A, entries / row_unit[row_of]),
         products=products._replace(coefficient=curved / row_unit[products.row]),
         row_lower=p.row_lower / row_unit,
         row_upper=p.row_upper / row_unit,
@@ -88,7 +87,7 @@ def with_visible_rows(program: Program, solve: Callable[[Program], Solution]) ->
     solution = solve(
         replace(
             p,
-            A=sp.csr_array((A.data * factor[row_of], A.indices, A.indptr), A.shape),
+            A=with_entries(A, A.data * factor[row_of]),
             products=p.products._replace(
                 coefficient=p.products.coefficient * factor[p.products.row]
             ),

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from lemopt.solvers.names import Names
-from lemopt.solvers.program import Goal, Products, Program
+from lemopt.solvers.program import Goal, Products, Program, with_entries
 from lemopt.solvers.scaling import power_of_two
 
 COMFORTABLE = (1.0, 16.0, 256.0)  # least, ideal and most: the sizes that suit solvers' tolerances
@@ -160,7 +160,7 @@ def rescaled(p: Program, units: np.ndarray) -> tuple[Program, np.ndarray]:
         A, (at, i, j, coefficient) = layer.A, layer.products
         entries = A.data * column[A.indices] / divisor[row_of(A)]
         return {
-            "A": sp.csr_array((entries, A.indices, A.indptr), A.shape),
+            "A": with_entries(A, entries),
             "products": Products(at, i, j, coefficient * column[i] * column[j] / divisor[at]),
         }
 

@@ -9,12 +9,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from lemopt.solvers.backends import highs
 from lemopt.solvers.dispatch import ABILITIES, model_class, solve
 from lemopt.solvers.optimality import confirmed
-from lemopt.solvers.program import Goal, Program, Solution
+from lemopt.solvers.program import Goal, Program, Solution, with_entries
 from lemopt.solvers.stages import outer, quadratic
 from lemopt.solvers.stages.blocks import Blocks, Pattern, rescaled, row_of
 from lemopt.solvers.stages.choices import Copies
@@ -235,7 +234,7 @@ def _weighted(goal: Goal, weight: np.ndarray) -> Goal:
     A, products = goal.A, goal.products
     return replace(
         goal,
-        A=sp.csr_array((A.data * weight[row_of(A)], A.indices, A.indptr), A.shape),
+        A=with_entries(A, A.data * weight[row_of(A)]),
         products=products._replace(coefficient=products.coefficient * weight[products.row]),
         offset=goal.offset * weight,
     )
