@@ -3,6 +3,7 @@
 Commands import what they use, so that `--help` answers at once.
 """
 
+import atexit
 import gc
 import os
 import signal
@@ -381,6 +382,7 @@ def _point_to(out: Path | None, no_report: bool) -> None:
 
 def main() -> None:
     gc.set_threshold(100_000)  # imports and models make many objects, which all survive
+    atexit.register(gc.freeze)  # the system takes them back faster than a last collection would
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show

@@ -29,11 +29,12 @@ def on_first_use(file: str) -> Callable[[str], Any]:
 
 
 def import_pyomo_lightly() -> None:
-    """On meeting SciPy, Pyomo imports two parts of it that lemopt never uses, which takes a second.
+    """On meeting SciPy, Pyomo imports parts of it that lemopt never uses, which takes a second.
 
     Empty modules stand in for them meanwhile. SciPy itself loads them for whoever asks later.
     """
-    unused = [name for name in ("scipy.stats", "scipy.spatial") if name not in sys.modules]
+    parts = ("scipy.stats", "scipy.spatial", "scipy.integrate")
+    unused = [name for name in parts if name not in sys.modules]
     sys.modules.update({name: ModuleType(name) for name in unused})
     try:
         import_module("pyomo.common.dependencies")
