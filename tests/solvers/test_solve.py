@@ -6,6 +6,7 @@ import pytest
 
 import lemopt
 from lemopt.solvers import compile_model, solve
+from lemopt.solvers.backends import local
 from lemopt.solvers.backends.highs import Session
 from tests.support import highs_objective, scip_objective
 
@@ -177,3 +178,17 @@ def test_an_unbounded_qp_is_never_optimal(solver):
         assert solve(compile_model(model), solver).status == "failed", seed
         model.most = pyo.Constraint(expr=model.y <= 1e5 + model.x[0])
         assert solve(compile_model(model), solver).status == "optimal", seed
+
+
+@pytest.mark.parametrize("steps", [1, 2, 4, 10**3, 10**6])
+@pytest.mark.parametrize("solver", ["highs", "clarabel", "ipopt", *local.THOROUGH])
+def test_bounds_that_only_rounding_parts_are_met(solver, steps):
+    model = dispatch()
+    model.x["u_1"].bounds = (2.5, 2.5 + steps * np.spacing(2.5))
+    program = compile_model(model)
+    if solver in local.THOROUGH:
+        solution = local.solve(replace(program, start=np.full(3, 4.0)), methods=(solver,))
+    else:
+        solution = solve(program, solver)
+    assert solution.usable
+    assert solution.x == pytest.approx([5.25, 2.5, 2.25], abs=1e-5)

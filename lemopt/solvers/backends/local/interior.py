@@ -19,7 +19,7 @@ from lemopt.solvers.backends.local.system import FIRMNESS, GIVE, Singular, Syste
 STEPS = {False: 80, True: 250}
 LEAST_BARRIER = 1e-12
 ENOUGH = 1e-6  # where rounding keeps the error above ACCURACY
-LOOSENED = 1e-10  # each row's limits, so that one which is only just met leaves an interior
+LOOSENED = 1e-10  # each limit and bound, so that one which is only just met leaves an interior
 STALLED = {False: (8, 0.08), True: (12, 0.01)}  # so many steps that add up to less than this
 PATIENCE = 4  # steps that hardly improve an answer that is good enough
 
@@ -62,7 +62,7 @@ class _Method:
         )
         columns, signs = np.r_[floored, capped], np.repeat([1.0, -1.0], [len(floored), len(capped)])
         self.bounds = sp.csr_array((signs, (np.arange(len(signs)), columns)), (len(signs), len(x)))
-        self.limits = signs * np.r_[p.lower[floored], p.upper[capped]]
+        self.limits = signs * np.r_[p.lower[floored], p.upper[capped]] - LOOSENED
         inset = np.minimum(0.1 * (p.upper - p.lower), 0.1)
         x = np.clip(x, p.lower + inset, p.upper - inset)
         s = self._residuals(x, 0.0)[1]
