@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+
+from lemopt.solvers.lu import splu
 
 
 def components(nodes: np.ndarray, tail: np.ndarray, head: np.ndarray) -> list[np.ndarray]:

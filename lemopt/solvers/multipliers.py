@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import splu
 
 from lemopt.solvers.backends import highs
+from lemopt.solvers.lu import splu
 from lemopt.solvers.periods.split import Split
 from lemopt.solvers.program import Program
 

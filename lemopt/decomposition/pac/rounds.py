@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from lemopt.decomposition.pac.parts import Part
+from lemopt.solvers.lu import splu
 
 RIDGE = 1e-10  # keeps an atom's matrix regular when its rows are dependent
 MANY_ROWS = 300  # from which two sparse products beat SuperLU

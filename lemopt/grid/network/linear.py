@@ -2,7 +2,8 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+
+from lemopt.solvers.lu import splu
 
 
 class Undetermined(ArithmeticError):

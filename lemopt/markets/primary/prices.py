@@ -6,11 +6,11 @@ the transposed Jacobian. Their sum must agree with the solver's dual of the bus'
 """
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from lemopt.components.blocks import POWER_FLOW
 from lemopt.components.prices import NOISE, PARTS, of_one_more
 from lemopt.markets.primary.state import Point, split_of, with_tight_cones
+from lemopt.solvers.lu import splu
 
 MOST_ROWS = 30_000  # of a model whose other multipliers are searched for
 NEAR = 1e-4  # per unit: a variable this close to a bound may have a multiplier

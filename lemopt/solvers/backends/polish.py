@@ -7,7 +7,8 @@ stops short of it by the square root of its tolerance. One linear solve closes t
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+
+from lemopt.solvers.lu import splu
 
 UNDECIDED = 1e-8  # a row whose slack and dual both exceed this has not been settled
 TOUCHING = 1e3  # a slack below this many times its dual counts as zero

@@ -8,9 +8,10 @@ factors of its heaviest spanning forest (Resende and Veiga, 1993).
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
 from lemopt.solvers.backends.polish import SYMMETRIC
+from lemopt.solvers.lu import splu
 
 MOST_STEPS = 1_000
 FEW_LINKS = 8

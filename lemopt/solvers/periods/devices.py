@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 from scipy.sparse.csgraph import maximum_bipartite_matching
-from scipy.sparse.linalg import splu
 
+from lemopt.solvers.lu import splu
 from lemopt.solvers.program import Program
 
 ROOM = 1e-8  # beyond each limit, so that an empty battery too leaves a point inside them all

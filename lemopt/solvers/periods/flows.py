@@ -7,8 +7,8 @@ stands in a limit with a state. The cost and the limits of the states depend on 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
-from scipy.sparse.linalg import splu
 
+from lemopt.solvers.lu import splu
 from lemopt.solvers.periods.split import Split
 from lemopt.solvers.program import Products, Program
 

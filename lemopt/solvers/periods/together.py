@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
+from lemopt.solvers.lu import splu
 from lemopt.solvers.periods.replies import best_replies
 from lemopt.solvers.periods.split import Split
 from lemopt.solvers.periods.stack import Stack

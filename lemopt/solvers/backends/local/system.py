@@ -4,7 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+
+from lemopt.solvers.lu import splu
 
 FIRMNESS = 1e-7  # a curvature given to every variable, so that a step in a flat direction is finite
 GIVE = 1e-11  # lets equations that repeat each other share a multiplier
@@ -29,11 +30,13 @@ class System:
         """`order` is that in which to eliminate the unknowns, if a good one is known."""
         self.size, self.order = H.shape[0], order
         self.H = H = H + sp.diags_array(np.full(self.size, firmness), format="csr")
+        J = J.copy()
+        J.eliminate_zeros()
         for more in (0.0, GIVE):
             self.give = give + more
-            blocks = [[H, J.T.tocsr()], [J, sp.diags_array(-self.give, format="csr")]]
-            self.matrix = sp.block_array(blocks, format="csr")
-            self.matrix.eliminate_zeros()
+            corner = sp.eye_array(len(give), format="csr")
+            corner.data = -self.give  # zeros too, so that equations which repeat leave a pivot
+            self.matrix = sp.block_array([[H, J.T.tocsr()], [J, corner]], format="csr")
             columns = (self.matrix if order is None else self.matrix[order]).T  # it is symmetric
             # Grids are nearly trees, so SuperLU's blocking only costs time.
             with suppress(RuntimeError):
