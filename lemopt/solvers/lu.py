@@ -6,6 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import linalg
 
+# A definite or damped system has a factorisation in any symmetric order, which fills in far less.
+SYMMETRIC = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+}
+
 
 def splu(matrix: sp.csc_array, *arguments: Any, **options: Any) -> linalg.SuperLU:
     """A RuntimeError if it is singular.

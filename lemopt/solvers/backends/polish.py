@@ -8,18 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from lemopt.solvers.lu import splu
+from lemopt.solvers.lu import SYMMETRIC, splu
 
 UNDECIDED = 1e-8  # a row whose slack and dual both exceed this has not been settled
 TOUCHING = 1e3  # a slack below this many times its dual counts as zero
 DAMPING = 1e-8  # keeps the system regular where rows repeat or variables are free to move
 ACCURACY = 1e-11
-# The damped system has a factorisation in any symmetric order, and that fills in far less.
-SYMMETRIC = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0,
-    "options": {"SymmetricMode": True},
-}
 
 
 def polish(

@@ -10,8 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg
 
-from lemopt.solvers.backends.polish import SYMMETRIC
-from lemopt.solvers.lu import splu
+from lemopt.solvers.lu import SYMMETRIC, splu
 
 MOST_STEPS = 1_000
 FEW_LINKS = 8
