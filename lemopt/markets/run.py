@@ -12,6 +12,7 @@ from lemopt.decomposition.executors import Progress, spread, track
 from lemopt.errors import InputError
 from lemopt.solvers import Program, Solution, compile_model, solve
 from lemopt.solvers.optimality import confirmed
+from lemopt.solvers.stages.lexicographic import Lexicographic
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -71,6 +72,9 @@ class Run:
         solution = solve(program, *asked, duals=duals, explain=explain, options=self.solver_options)
         # A customised model's optimum is beyond the market's own checks.
         return confirmed(solution) if self.customize else solution
+
+    def lexicographic(self) -> Lexicographic:
+        return Lexicographic(self.solver, self.time_limit, self.solver_options)
 
     def refuse_customize(self, reason: str) -> None:
         """Raise if there is a `customize`. `reason` says why, and what to use instead."""

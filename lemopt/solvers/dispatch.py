@@ -1,6 +1,6 @@
 """Chooses a solver that can take a Program, and completes its answer."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -20,7 +20,7 @@ ABILITIES = {
     "clarabel": ("QP", "SOCP", "LP"),
     "highs": ("LP", "MILP", "QP"),
     "ipopt": ("nonconvex", "LP", "QP", "SOCP"),
-    "newton": ("nonconvex",),
+    "newton": ("nonconvex", "SOCP"),
 }
 _DEFAULTS = {"LP": "highs", "MILP": "highs", "QP": "clarabel", "SOCP": "clarabel"}
 _BACK_ENDS = {"clarabel": clarabel, "highs": highs, "ipopt": ipopt, "newton": local}
@@ -39,9 +39,29 @@ def installed() -> dict[str, str]:
     return built_in | {name: "through Pyomo" for name in _WELL_KNOWN if external.find(name)}
 
 
-def check_solver(name: str) -> str:
-    """The name as `solve` takes it, if that solver is installed."""
-    name = {"cyipopt": "ipopt"}.get(name := str(name).strip().lower(), name)
+def check_solver(names: str) -> str:
+    """One name, or several between commas, as `solve` takes them, if they are installed."""
+    return str(joined(map(_checked, str(names).split(","))))
+
+
+def joined(solvers: Iterable[str | None]) -> str | None:
+    """As a Result names them."""
+    return ", ".join(sorted({name for each in solvers for name in split(each)})) or None
+
+
+def split(solver: str | None) -> list[str]:
+    return solver.split(", ") if solver else []
+
+
+def able(solver: str | None, kind: str) -> str | None:
+    """Of the named solvers, the usual one for this class of model, or else one that can take it."""
+    names = [name for name in split(solver) if kind in ABILITIES.get(name, [kind])]
+    names.sort(key=lambda name: (name != _DEFAULTS.get(kind), name == local.NAME))
+    return names[0] if names else None
+
+
+def _checked(name: str) -> str:
+    name = {"cyipopt": "ipopt"}.get(name := name.strip().lower(), name)
     if name == "ipopt" and not has_ipopt():
         raise InputError(
             f"Ipopt is not installed. {install_hint('ipopt')}. On Python 3.14 and Intel macOS, "
@@ -83,7 +103,7 @@ def solve(
     """
     solution = _run(program, solver, time_limit, dict(options or {}))
     if solution.status == "infeasible" and explain and not _crossed_limits(program):
-        other = None if solver in ABILITIES else solver
+        other = None if solution.solver in ABILITIES else solution.solver
         again = partial(solve, solver=other, time_limit=time_limit, explain=False)
         return replace(solution, message=solution.message + describe(find_conflict(program, again)))
     if duals and solution.usable and np.isnan(solution.duals).any():
@@ -95,11 +115,11 @@ def _run(
     program: Program, solver: str | None, time_limit: float | None, options: dict[str, Any]
 ) -> Solution:
     kind = model_class(program)
-    name = solver or _DEFAULTS.get(kind) or ("ipopt" if has_ipopt() else local.NAME)
-    if name in ABILITIES and kind not in ABILITIES[name]:
-        able = [other for other, kinds in ABILITIES.items() if kind in kinds]
-        advice = " or ".join(able) or "one that can, such as scip_direct (pip install pyscipopt)"
-        who = f"The solver {name} cannot" if solver else "No built-in solver can"
+    usual = _DEFAULTS.get(kind) or ("ipopt" if has_ipopt() else local.NAME)
+    if (name := able(solver or usual, kind)) is None:
+        others = [other for other, kinds in ABILITIES.items() if kind in kinds]
+        advice = " or ".join(others) or "one that can, such as scip_direct (pip install pyscipopt)"
+        who = f"The solver {solver} cannot" if solver else "No built-in solver can"
         raise InputError(f"{who} take this {kind} model. Use {advice}.")
     numbers = (program.c, program.Q.data, program.A.data, program.products.coefficient)
     limits = (program.lower, program.upper, program.row_lower, program.row_upper)

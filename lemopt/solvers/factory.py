@@ -9,7 +9,7 @@ from lemopt.errors import InputError, listing
 from lemopt.solvers.backends import local
 from lemopt.solvers.compile.compiler import compile_model, members_in_order
 from lemopt.solvers.dispatch import check_solver, has_ipopt, model_class, solve
-from lemopt.solvers.program import Solution
+from lemopt.solvers.program import TIME_LIMIT, UNBOUNDED, Solution
 
 _PRINTING = ("tee", "keepfiles", "symbolic_solver_labels", "logfile", "report_timing")
 
@@ -76,12 +76,12 @@ def _load(model: pyo.ConcreteModel, solution: Solution) -> None:
 
 def _results(solution: Solution, is_local: bool) -> SolverResults:
     ends, results = TerminationCondition, SolverResults()
-    unsolved = ends.unbounded if solution.message == "The model is unbounded." else ends.error
+    unsolved = ends.unbounded if solution.cause == UNBOUNDED else ends.error
     results.solver.termination_condition = {
         "optimal": ends.optimal,
         "feasible": ends.locallyOptimal if is_local else ends.feasible,
         "infeasible": ends.infeasible,
-        "not_converged": ends.maxTimeLimit if "time" in solution.message else ends.maxIterations,
+        "not_converged": ends.maxTimeLimit if solution.cause == TIME_LIMIT else ends.maxIterations,
     }.get(solution.status, unsolved)
     results.solver.status = SolverStatus.ok if solution.usable else SolverStatus.warning
     results.solver.name, results.solver.message = solution.solver, solution.message

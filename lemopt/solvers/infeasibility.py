@@ -1,6 +1,6 @@
-"""Explains an infeasible Program by the least change of its limits that would mend it."""
+"""Elastic Programs, whose limits may be broken at a cost, and the conflicts that they reveal."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,26 +26,65 @@ class Limit(NamedTuple):
         return f"{self.label} {'<=' if self.is_upper else '>='} {self.value + 0:.6g}"
 
 
-def find_conflict(
-    program: Program, solve: Callable[[Program], Solution], soft: Iterable[str] | None = None
-) -> list[Limit] | None:
+def elastic(
+    p: Program,
+    limits: np.ndarray,
+    steps: np.ndarray,
+    slack: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+) -> tuple[Program, np.ndarray]:
+    """With slack variables at the end, whose weighted sum is the whole cost; and each limit's row.
+
+    `limits` are numbered by row, and then by variable. A unit of its `slack` moves each by its
+    step: an upper limit by a positive one, and a lower limit by a negative one.
+    """
+    (m, n), slack = p.A.shape, np.arange(len(limits)) if slack is None else slack
+    count, is_bound = int(slack.max(initial=-1)) + 1, limits >= m
+    variables = np.unique(limits[is_bound]) - m
+    row = np.where(is_bound, m + np.searchsorted(variables, limits - m), limits)
+    lower, upper, zero = p.lower.copy(), p.upper.copy(), np.zeros(count)
+    floored = limits[is_bound & (steps < 0)] - m
+    upper[limits[is_bound & (steps > 0)] - m] = np.inf
+    # A cone needs the factors of its product to stay nonnegative.
+    is_factor = np.isin(floored, np.r_[p.products.i, p.products.j]) & (lower[floored] >= 0)
+    lower[floored] = np.where(is_factor, 0.0, -np.inf)
+    body = sp.vstack([p.A, sp.eye_array(n, format="csr")[variables]])
+    row_lower = np.r_[p.row_lower, p.lower[variables]]
+    row_upper = np.r_[p.row_upper, p.upper[variables]]
+    start = None
+    if p.start is not None:
+        activity = np.r_[p.activity(p.start), p.start[variables]][row]
+        needed = (activity - np.where(steps > 0, row_upper[row], row_lower[row])) / steps
+        np.fmax.at(needs := zero.copy(), slack, needed)
+        start = np.r_[p.start, needs]
+    slacks = sp.csr_array((-steps, (row, slack)), (len(row_lower), count))
+    return replace(
+        p,
+        c=np.r_[np.zeros(n), zero + 1 if weights is None else weights],
+        Q=sp.csr_array((n + count, n + count)),
+        offset=0.0,
+        A=sp.hstack([body, slacks], format="csr"),
+        row_lower=row_lower,
+        row_upper=row_upper,
+        lower=np.r_[lower, zero],
+        upper=np.r_[upper, zero + np.inf],
+        integer=np.r_[p.integer, zero > 0],
+        start=start,
+        units=None if p.units is None else np.r_[p.units, zero + 1],
+    ), row
+
+
+def find_conflict(program: Program, solve: Callable[[Program], Solution]) -> list[Limit] | None:
     """The limits in conflict, the most missed first. None if moving them does not help.
 
-    `soft` names the variables and constraints whose limits may move. Without it, inequalities
-    and bounds other than zero move; then, if that is not enough, equalities too.
+    Inequalities and bounds other than zero move; then, if that is not enough, equalities too.
     """
     p = program
     lower, upper = np.r_[p.row_lower, p.lower], np.r_[p.row_upper, p.upper]
     m = len(p.row_lower)
     movable = np.r_[np.ones(m, bool), ~p.integer]
     movable[p.products.row[(p.products.i != p.products.j)]] = False  # a slack would break a cone
-    if soft is not None:
-        named = np.zeros(len(lower), bool)
-        for name in soft:
-            named[p.rows.where(name)] = named[m + p.columns.where(name)] = True
-        choices = [movable & named]
-    else:
-        choices = [movable & np.r_[p.row_lower < p.row_upper, np.ones(len(p.c), bool)], movable]
+    choices = [movable & np.r_[p.row_lower < p.row_upper, np.ones(len(p.c), bool)], movable]
     stays_positive = np.r_[np.zeros(m, bool), p.lower == 0]
     for chosen in choices:
         lows = np.flatnonzero(chosen & np.isfinite(lower) & ~stays_positive)
@@ -70,33 +109,10 @@ def _relax(
     """Limits are numbered by row, and then by variable."""
     scaled = scale(original)
     p = scaled.program
-    (m, n), count = p.A.shape, len(lows) + len(highs)
-    which = np.r_[lows, highs]
-    is_upper = np.arange(count) >= len(lows)
-    variables = np.unique(which[which >= m]) - m
-    row = np.where(which < m, which, m + np.searchsorted(variables, which - m))
-    slack = sp.csr_array(
-        (np.where(is_upper, -1.0, 1.0), (row, np.arange(count))), (m + len(variables), count)
-    )
-    lower, upper = p.lower.copy(), p.upper.copy()
-    lower[lows[lows >= m] - m], upper[highs[highs >= m] - m] = -np.inf, np.inf
-    body = sp.vstack([p.A, sp.eye_array(n, format="csr")[variables]])
-    solution = solve(
-        replace(
-            p,
-            c=np.r_[np.zeros(n), np.ones(count)],
-            Q=sp.csr_array((n + count, n + count)),
-            offset=0.0,
-            A=sp.hstack([body, slack], format="csr"),
-            row_lower=np.r_[p.row_lower, p.lower[variables]],
-            row_upper=np.r_[p.row_upper, p.upper[variables]],
-            lower=np.r_[lower, np.zeros(count)],
-            upper=np.r_[upper, np.full(count, np.inf)],
-            integer=np.r_[p.integer, np.zeros(count, bool)],
-            start=None if p.start is None else np.r_[p.start, np.zeros(count)],
-            units=np.ones(n + count),
-        )
-    )
+    (m, n), which = p.A.shape, np.r_[lows, highs]
+    is_upper = np.arange(len(which)) >= len(lows)
+    relaxed, row = elastic(p, which, np.where(is_upper, 1.0, -1.0))
+    solution = solve(relaxed)
     if not solution.usable:
         return None
     missed = solution.x[n:]

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from lemopt.solvers.names import Names
 
+TIME_LIMIT, UNBOUNDED = "time_limit", "unbounded"
+
 
 def with_entries(matrix: sp.csr_array, entries: np.ndarray) -> sp.csr_array:
     """The same pattern, which SciPy's constructor would take far longer to check again."""
@@ -187,13 +189,14 @@ class Solution:
     solver: str
     message: str = ""
     bound: float = np.nan  # no solution beats this; in the model's sense, as `objective` is
+    cause: str = ""  # TIME_LIMIT or UNBOUNDED, where that is why there is no answer
 
     @classmethod
-    def none(cls, program: Program, status: str, solver: str, message: str) -> Solution:
-        rows, columns = program.A.shape
-        return cls(
-            program, status, np.full(columns, np.nan), np.full(rows, np.nan), solver, message
-        )
+    def none(
+        cls, program: Program, status: str, solver: str, message: str, cause: str = ""
+    ) -> Solution:
+        duals, x = (np.full(size, np.nan) for size in program.A.shape)
+        return cls(program, status, x, duals, solver, message, cause=cause)
 
     @property
     def usable(self) -> bool:

@@ -1,12 +1,11 @@
-"""The methods for large markets and many periods, against HiGHS and Clarabel on single periods."""
+"""The methods for large markets and many periods, against those for small ones."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lemopt
-from lemopt.markets.p2p import batches, cuts, period, ties
-from lemopt.solvers.networks import spread
+from lemopt.markets.p2p import batches, period
 
 
 def varied(seed, size=80, periods=1):
@@ -33,34 +32,12 @@ def assert_same_bills(result, reference):
     assert found == pytest.approx(expected, abs=2e-6)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_least_cuts_give_the_bills_that_highs_gives(seed, monkeypatch):
+@pytest.mark.parametrize("seed", range(8))
+def test_the_interior_point_method_gives_the_bills_that_simplex_gives(seed, monkeypatch):
     instance, method = varied(seed), ["two_level", "unsupervised"][seed % 7 == 6]
     reference = lemopt.solve(instance, method)
-    monkeypatch.setattr(period, "CUTS_FROM", 0)
-    result = lemopt.solve(instance, method)
-    assert (reference.solver, result.solver) == ("highs", "max_flow")
-    assert_same_bills(result, reference)
-
-
-def test_a_flow_that_is_not_the_best_goes_to_highs(monkeypatch):
-    instance = lemopt.generate("p2p", 80)
-    reference = lemopt.solve(instance)
-    monkeypatch.setattr(period, "CUTS_FROM", 0)
-    monkeypatch.setattr(cuts, "_unused", lambda *_: {})
-    result = lemopt.solve(instance)
-    assert result.solver == "highs"
-    assert_same_bills(result, reference)
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_conjugate_gradients_share_ties_as_clarabel_does(seed, monkeypatch):
-    instance, found, solve = varied(seed, 300), [], spread.solve
-    reference = lemopt.solve(instance)
-    monkeypatch.setattr(ties, "FACTORED_PAIRS", -1)
-    monkeypatch.setattr(spread, "solve", lambda p: found.append(solve(p)) or found[-1])
-    assert_same_bills(lemopt.solve(instance), reference)
-    assert [solution.status for solution in found] == ["optimal"]
+    monkeypatch.setattr(period, "SIMPLEX_VARIABLES", 0)
+    assert_same_bills(lemopt.solve(instance, method), reference)
 
 
 @pytest.mark.parametrize("seed", range(10))

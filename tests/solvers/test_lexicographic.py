@@ -5,7 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 from lemopt.solvers import compile_model, solve
-from lemopt.solvers.stages import outer, quadratic
+from lemopt.solvers.backends import clarabel
+from lemopt.solvers.stages import outer
 from lemopt.solvers.stages.lexicographic import Lexicographic
 
 
@@ -86,10 +87,19 @@ def test_outer_approximation_with_cross_terms():
     assert (solution.status, solution.objective) == ("optimal", pytest.approx(3))
 
 
-def test_a_quadratic_session_follows_new_numbers_and_new_patterns():
-    program, session = compile_model(shares([1.0, 1.0])), quadratic.Session()
+def test_a_precise_solve_agrees_with_highs():
+    program = compile_model(shares([1.0, 1.0]))
     for totals, fixed in (([2, 6], []), ([8, 4], []), ([8, 4], [0]), ([3, -1], [])):
         stage = program.with_data(total=totals).minimising("even").fixing(np.array(fixed, int), 1)
-        found, expected = session.solve(stage), solve(stage)
-        assert found.status == expected.status
+        found, expected = clarabel.solve_precisely(stage), solve(stage, "highs")
+        assert found.usable == expected.usable
         assert found.x == pytest.approx(expected.x, abs=1e-6, nan_ok=True)
+
+
+def test_whole_goals_are_met_in_their_order():
+    program = compile_model(shares([10.0, 4.0]))
+    x, y = (1.0 * np.isin(range(4), program.columns.where(name)) for name in "xy")
+    for goals, expected in (({"x": -x, "y": -y}, [10, 4]), ({"y": -y, "x": -x}, [0, 0])):
+        solution = Lexicographic().solve_whole(program, {"nothing": 0 * x} | goals)
+        assert (solution.status, solution.solver) == ("optimal", "highs")
+        assert solution.value("x") == pytest.approx(expected)

@@ -19,7 +19,7 @@ from lemopt.markets.run import Run
 from lemopt.solvers import Program, Solution
 from lemopt.solvers.compile.compiler import check_size, paused_gc
 from lemopt.solvers.scaling import scale
-from lemopt.solvers.stages.priorities import costs, solve_in_order
+from lemopt.solvers.stages.lexicographic import linear_goal
 
 VARIABLES_PER_ROW = len(model.QUANTITIES) + 2
 
@@ -75,8 +75,10 @@ def _optimise(run: Run, home: Household, program: Program) -> Solution:
     tariffs = (home.import_price[:, None], home.export_price[:, None])
     tied = any((home.price == tariff).any() for tariff in tariffs) or not home.probability.all()
     # Where the retailer is no better, the household comes to the market.
-    goals = [program.c, costs(program, "grid_volume")] if tied or run.customize else [program.c]
-    return solve_in_order(program, goals, run.solve)
+    goals = {"cost": program.c}
+    if tied or run.customize:
+        goals["grid_volume"] = linear_goal(program, "grid_volume")
+    return run.lexicographic().solve_whole(program, goals)
 
 
 def _schedule(

@@ -1,13 +1,12 @@
 """Clears one period."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
 
 from lemopt.data.result import USABLE
-from lemopt.markets.p2p import cuts, matching, milp, precision, ties
+from lemopt.markets.p2p import matching, milp, precision, ties
 from lemopt.markets.p2p.inputs import Design, OrderBook
 from lemopt.markets.p2p.matching import NO_TRADES, Trades
 from lemopt.markets.p2p.model import add_flow
@@ -26,10 +25,10 @@ from lemopt.markets.run import Run
 from lemopt.solvers import Program, Solution
 from lemopt.solvers.backends import highs
 from lemopt.solvers.compile.compiler import paused_gc
-from lemopt.solvers.stages.priorities import costs, solve_in_order
+from lemopt.solvers.dispatch import split
+from lemopt.solvers.stages.lexicographic import LARGEST_COST, linear_goal
 
 SIMPLEX_VARIABLES = 5_000  # on larger networks the interior-point method is faster
-CUTS_FROM = 3_000  # blocks and pairs; on fewer, HiGHS is faster
 TOO_WIDE = (
     "Blocks differ so much in size that the solver may miss small trades. "
     "Lower the largest, or use the formulation `flow` without `customize`."
@@ -143,25 +142,7 @@ class Operator:
             unit = precision.unit(book.kwh)
         model = pyo.ConcreteModel("p2p")
         network = self._add_model(model, replace(book, kwh=book.kwh / unit), partners)
-        if network and (quick := self._by_cuts(model, book, network, unit)):
-            proof = Changes(book, partners, self.design, quick.level1, quick.level2, 1e-6)
-            if proof.potentials() is not None:
-                return replace(quick, status="optimal")
         return self._matches(self._optimise(model, book, network), book, network, unit)
-
-    def _by_cuts(
-        self, model: pyo.ConcreteModel, book: OrderBook, network: Routes, unit: float
-    ) -> Matches | None:
-        is_large = len(book) + len(network.seller) >= CUTS_FROM
-        if (
-            not is_large
-            or self.run.customize
-            or self.run.wants_solver
-            or precision.is_wide(book.kwh)
-        ):
-            return None
-        solution = cuts.solve(self.run.compile(model), book, network, book.appetite(self.design))
-        return self._matches(solution, book, network, unit) if solution.usable else None
 
     def _matches(
         self, solution: Solution, book: OrderBook, network: Routes | None, unit: float
@@ -218,19 +199,24 @@ class Operator:
             return self.run.solve(program, duals=False)
         if self.formulation == "flow" and not self.run.customize:
             # The weights are proven for a pure network only.
-            solve = partial(solve_in_order, goals=[program.c], solve=self._solve_network)
-            return precision.refined(program, solve)
-        volume, appetite = costs(program, "volume"), book.appetite(self.design)
-        goals = [costs(program, "level1_volume"), appetite * volume, costs(program, "surplus")]
-        if not appetite:
-            goals.append(volume)
-        if not (objective.active and objective.expr is expression and objective.sense == sense):
-            goals.insert(0, program.c)  # the user's own objective comes first
-        return solve_in_order(program, goals, self.run.solve)
+            return precision.refined(program, self._solve_network)
+        volume, appetite = linear_goal(program, "volume"), book.appetite(self.design)
+        is_kept = objective.active and objective.expr is expression and objective.sense == sense
+        goals = {
+            "objective": program.c * (not is_kept),  # the user's own comes first
+            "level1_volume": linear_goal(program, "level1_volume"),
+            "welfare": appetite * volume,
+            "surplus": linear_goal(program, "surplus"),
+            "volume": volume * (not appetite),
+        }
+        return self.run.lexicographic().solve_whole(program, goals)
 
-    def _solve_network(self, program: Program, duals: bool) -> Solution:
-        if self.run.solver not in (None, "highs") or self.run.solver_options:
-            return self.run.solve(program, duals=duals)
-        method = "simplex" if len(program.c) < SIMPLEX_VARIABLES else "ipm"
-        solution = highs.solve(program, self.run.time_limit, solver=method, presolve="off")
-        return self.run.solve(program, duals=duals) if solution.status == "failed" else solution
+    def _solve_network(self, program: Program) -> Solution:
+        p = replace(program, c=program.c * (LARGEST_COST / (abs(program.c).max() or 1.0)))
+        solution = Solution.none(p, "failed", "highs", "")
+        if "highs" in split(self.run.solver or "highs") and not self.run.solver_options:
+            method = "simplex" if len(p.c) < SIMPLEX_VARIABLES else "ipm"
+            solution = highs.solve(p, self.run.time_limit, solver=method, presolve="off")
+        if solution.status == "failed":
+            solution = self.run.solve(p, duals=False)
+        return replace(solution, program=program)

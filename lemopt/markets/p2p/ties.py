@@ -14,13 +14,11 @@ from lemopt.markets.p2p.matching import Trades
 from lemopt.markets.p2p.optimality import Changes
 from lemopt.markets.p2p.routes import Ladders
 from lemopt.markets.p2p.stretches import classify
-from lemopt.solvers import Program
-from lemopt.solvers.networks import spread
+from lemopt.solvers import Program, solve
+from lemopt.solvers.backends import clarabel
 from lemopt.solvers.scaling import scale
-from lemopt.solvers.stages.quadratic import Session
 
 MOST_PAIRS = 2_500  # a circle with more is paired by price, as its trades would be too many
-FACTORED_PAIRS = 10_000  # with more, Clarabel's factors fill in
 
 Arcs = tuple[np.ndarray, np.ndarray]
 
@@ -36,9 +34,8 @@ def most_even(changes: Changes) -> Trades | None:
     if not len(large) and _are_bridges(len(book), arcs, market, np.flatnonzero(is_free)):
         return changes.level1
     scaled = scale(_program(changes, arcs, large, market, is_free))
-    is_vast = len(arcs[0]) > FACTORED_PAIRS
-    if not is_vast or not (found := spread.solve(scaled.program)).usable:
-        found = Session().solve(scaled.program)
+    if not (found := clarabel.solve_precisely(scaled.program)).usable:
+        found = solve(scaled.program, duals=False, explain=False)
     solution = scaled.restore(found)
     if solution.status != "optimal":
         return None

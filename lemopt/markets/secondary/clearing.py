@@ -12,8 +12,7 @@ from lemopt.markets.secondary.inputs import Round, SecondaryMarket
 from lemopt.markets.secondary.tariffs import Turnover, tariffs
 from lemopt.solvers import Program, compile_model
 from lemopt.solvers.program import Goal, Products
-from lemopt.solvers.stages.lexicographic import Lexicographic, Ranking, hold
-from lemopt.solvers.stages.priorities import SLACKS
+from lemopt.solvers.stages.lexicographic import SLACKS, Ranking, hold
 
 ZERO = 1e-7  # of the bid's size: a smaller injection is rounding, and has no direction
 
@@ -57,8 +56,8 @@ class SecondaryClearing:
         self.stages = models.stages(market)
         self.proven = True
         self.solvers: set[str] = set()
-        self._lexicographic = Lexicographic(run.solver, run.time_limit, run.solver_options)
-        self._ties = Lexicographic(run.solver, run.time_limit, run.solver_options)
+        self._lexicographic = run.lexicographic()
+        self._ties = run.lexicographic()
         self._compiled: Program | None = None
 
     def clear(self, data: Round) -> Schedule:

@@ -16,7 +16,6 @@ from lemopt.markets.secondary.tariffs import Turnover
 from lemopt.solvers import Program, compile_model
 from lemopt.solvers.compile.compiler import paused_gc
 from lemopt.solvers.params import add_params
-from lemopt.solvers.stages.lexicographic import Lexicographic
 
 
 @paused_gc()
@@ -68,7 +67,7 @@ class Lookahead:
 
     def __init__(self, market: SecondaryMarket, length: int, run: Run) -> None:
         self.market, self.length = market, max(length, 2)
-        self._lexicographic = Lexicographic(run.solver, run.time_limit, run.solver_options)
+        self._lexicographic = run.lexicographic()
         self._compiled: Program | None = None
 
     def plan(self, rounds: list[Round], carried: np.ndarray, share: float = 1.0) -> Outlook:

@@ -13,6 +13,7 @@ from lemopt.markets.run import Run
 from lemopt.markets.welfare.inputs import WelfareMarket
 from lemopt.markets.welfare.schema import WelfareSettings
 from lemopt.solvers import Program, Solution
+from lemopt.solvers.program import TIME_LIMIT
 from lemopt.solvers.scaling import FAR, without_far_bounds
 
 POLISH = Rule(tolerance=1e-13, max_rounds=500)
@@ -59,7 +60,7 @@ class Methods:
         kwh = market.usual_kwh[period, 0]
         solution = _solve_sized(self.run.solve, kwh, program)
         is_separable = self.exchange is not None and (self.exchange.block < 0).all()
-        if is_separable and not solution.usable and "time limit" not in solution.message:
+        if is_separable and not solution.usable and solution.cause != TIME_LIMIT:
             exact = self._iterate(program, kwh, POLISH)
             if exact.status == "converged":  # so the scale was at fault, and is now known
                 units = np.full(len(program.c), max(kwh, np.abs(exact.x).max()))

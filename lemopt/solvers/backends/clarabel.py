@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from lemopt.errors import InputError, bad_option
 from lemopt.solvers.backends.cones import find_cones
-from lemopt.solvers.program import Program, Solution
+from lemopt.solvers.backends.polish import polish
+from lemopt.solvers.program import TIME_LIMIT, UNBOUNDED, Program, Solution
 from lemopt.solvers.scaling import centred, scale, without_far_bounds
 
 AIM, ENOUGH = 1e-10, 1e-8  # the second is Clarabel's own default
@@ -22,6 +23,16 @@ _QUICK: dict[str, float] = {
     "equilibrate_enable": False,
     "iterative_refinement_enable": False,
     "max_iter": 60,
+}
+_PRECISE: dict[str, float] = _QUICK | {
+    "presolve_enable": False,
+    "max_iter": 50,
+    "tol_feas": 1e-11,
+    "tol_gap_abs": 1e-12,  # the error in x can be the square root of the gap
+    "tol_gap_rel": 1e-13,
+    "reduced_tol_feas": 1e-10,
+    "reduced_tol_gap_abs": 1e-11,
+    "reduced_tol_gap_rel": 1e-11,
 }
 # Where rounding stalls one set of options, the next often gets through.
 _ATTEMPTS: tuple[dict[str, float], ...] = (
@@ -37,6 +48,7 @@ _OUTCOMES = {
     "DualInfeasible": ("failed", "The model is unbounded."),
     "MaxTime": ("not_converged", "Clarabel reached the time limit."),
 }
+_CAUSES = {"MaxTime": TIME_LIMIT, "DualInfeasible": UNBOUNDED}
 _SOLVED = ("Solved", "AlmostSolved")
 _kept = threading.local()
 
@@ -76,6 +88,7 @@ class _Form:
         self.places = sp.triu(places, format="csc")[:, self.free][self.free]  # in Q.data, from 1
         self.places.sort_indices()
         self.M.eliminate_zeros()
+        self.equalities = len(equal)
         self.kinds = [
             clarabel.ZeroConeT(len(equal)),
             clarabel.NonnegativeConeT(len(below) + len(above) + len(bounded)),
@@ -83,8 +96,9 @@ class _Form:
         ]
         self._quick: Any = None
 
-    def vectors(self, p: Program, fixed: np.ndarray) -> tuple[list[float], list[float]]:
+    def vectors(self, p: Program) -> tuple[list[float], list[float]]:
         """The linear cost and b, as lists, which Clarabel reads faster than arrays."""
+        fixed = np.where(self.free, 0.0, p.lower)
         limits = np.where(self.signs > 0, p.row_upper[self.rows], -p.row_lower[self.rows])
         b = np.concatenate([limits, p.upper[self.capped], -p.lower[self.floored], self.cones.h])
         return (p.c + p.Q @ fixed)[self.free].tolist(), (b - self.whole @ fixed).tolist()
@@ -92,6 +106,15 @@ class _Form:
     def curvature(self, p: Program) -> sp.csc_array:
         at = self.places
         return sp.csc_array((p.Q.data[at.data - 1].astype(float), at.indices, at.indptr), at.shape)
+
+    def solution(self, p: Program, free_x: Any, z: np.ndarray) -> Solution:
+        x, cones = np.where(self.free, 0.0, p.lower), self.cones
+        x[self.free] = np.clip(free_x, p.lower[self.free], p.upper[self.free])
+        signed = self.signs * z[: len(self.rows)]
+        duals = -np.bincount(self.rows, signed, p.A.shape[0]).astype(float)
+        if len(cones.rows):
+            duals[cones.rows] = cones.duals(cones.G @ x + cones.h, z[len(z) - len(cones.h) :])
+        return Solution(p, "optimal", x, duals, "clarabel", bound=p.sense * p.cost(x))
 
     def solve_quickly(self, P: sp.csc_array, q: list[float], b: list[float]) -> Any:
         """Without equilibration, an updated solver gives the very same answer as a new one."""
@@ -111,36 +134,49 @@ def solve(original: Program, time_limit: float | None = None, /, **options: Any)
     return centred(original, partial(without_far_bounds, solve=attempt))
 
 
+def solve_precisely(p: Program, time_limit: float | None = None) -> Solution:
+    """A well scaled QP with linear rows, where x itself must be exact and not only its cost."""
+    form = _Form(p)
+    P, (q, b) = form.curvature(p), form.vectors(p)
+    if q and b and (p.lower <= p.upper).all():
+        settings = _settings(time_limit or np.inf, _PRECISE)
+        answer = clarabel.DefaultSolver(P, q, form.M, b, form.kinds, settings).solve()
+        if str(answer.status) in _SOLVED:
+            x, z = np.array(answer.x), np.array(answer.z)
+            x = polish(P, np.array(q), form.M, np.array(b), form.equalities, x, z)
+            return form.solution(p, x, z)
+    return Solution.none(p, "not_converged", "clarabel", "Clarabel missed its tightest tolerances.")
+
+
 def _solve(original: Program, time_limit: float | None, given: dict[str, Any]) -> Solution:
     scaled = scale(original)
     p = scaled.program
     form = _form_of(p)
-    cones, free = form.cones, form.free
-    x = np.where(free, 0.0, p.lower)
-    P, (q, b) = form.curvature(p), form.vectors(p, x)
+    P, (q, b) = form.curvature(p), form.vectors(p)
 
     answer: Any = None
     if original.units is not None and time_limit is None and not given:
         answer = form.solve_quickly(P, q, b)
-    trusted = (*_SOLVED, "PrimalInfeasible") if len(cones.rows) else ("Solved",)
+    trusted = (*_SOLVED, "PrimalInfeasible") if len(form.cones.rows) else ("Solved",)
     if answer is None or str(answer.status) not in trusted:
         deadline = time.monotonic() + (time_limit or np.inf)
         for options in _ATTEMPTS:
             settings = _settings(max(deadline - time.monotonic(), 1e-9), options | given)
-            answer = _new_solver(P, q, form.M, b, form.kinds, settings).solve()
+            try:
+                solver = clarabel.DefaultSolver(P, q, form.M, b, form.kinds, settings)
+            except Exception as error:  # Clarabel raises no narrower class
+                if not given:
+                    raise
+                raise InputError(f"The solver clarabel refuses its options: {error}") from None
+            answer = solver.solve()
             if str(answer.status) in _OUTCOMES:
                 break
     stalled = ("not_converged", f"Clarabel stopped with the status {answer.status}.")
     status, message = _OUTCOMES.get(str(answer.status), stalled)
     if status != "optimal":
-        return Solution.none(original, status, "clarabel", message)
-
-    x[free] = np.clip(answer.x, p.lower[free], p.upper[free])
-    z = np.array(answer.z)
-    duals = -np.bincount(form.rows, form.signs * z[: len(form.rows)], p.A.shape[0]).astype(float)
-    if len(cones.rows):
-        duals[cones.rows] = cones.duals(cones.G @ x + cones.h, z[len(z) - len(cones.h) :])
-    return scaled.restore(Solution(p, status, x, duals, "clarabel", bound=p.sense * p.cost(x)))
+        cause = _CAUSES.get(str(answer.status), "")
+        return Solution.none(original, status, "clarabel", message, cause)
+    return scaled.restore(form.solution(p, answer.x, np.array(answer.z)))
 
 
 def _form_of(p: Program) -> _Form:
@@ -180,12 +216,3 @@ def _settings(seconds: float, options: dict[str, float]) -> clarabel.DefaultSett
         except (AttributeError, TypeError, OverflowError):
             raise bad_option("clarabel", name, value) from None
     return settings
-
-
-def _new_solver(*arguments: Any) -> Any:
-    try:
-        return clarabel.DefaultSolver(*arguments)
-    except Exception as error:
-        if "settings" not in str(error).lower():
-            raise
-        raise InputError(f"The solver clarabel refuses its options: {error}") from None

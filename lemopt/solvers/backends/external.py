@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from lemopt.errors import InputError, listing
-from lemopt.solvers.program import Program, Solution
+from lemopt.solvers.program import TIME_LIMIT, UNBOUNDED, Program, Solution
 
 _TIME_OPTIONS = {
     "scip": "limits/time",
@@ -63,7 +63,9 @@ def solve(program: Program, name: str, time_limit: float | None, given: dict[str
             if status == "not_converged" and program.integer.any() and _has_incumbent(results):
                 status = "feasible"
             if status not in ("optimal", "feasible"):
-                return Solution.none(program, status, name, f"{name} stopped with: {outcome}.")
+                cause = {"maxTimeLimit": TIME_LIMIT, "unbounded": UNBOUNDED}.get(outcome, "")
+                message = f"{name} stopped with: {outcome}."
+                return Solution.none(program, status, name, message, cause)
             model.solutions.load_from(results)
     except Exception as error:  # such as a licence, or a class of model that it does not take
         if given and isinstance(error, LookupError | ValueError | AttributeError | TypeError):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lemopt.errors import bad_option
-from lemopt.solvers.program import Program, Solution
+from lemopt.solvers.program import TIME_LIMIT, UNBOUNDED, Program, Solution
 from lemopt.solvers.scaling import scale, with_visible_rows
 
 QP_SECONDS = 60.0  # its active-set method can stall on a few thousand variables
@@ -22,6 +22,7 @@ _OUTCOMES = {
     "kTimeLimit": ("not_converged", "HiGHS reached the time limit."),
     "kIterationLimit": ("not_converged", "HiGHS reached its limit of iterations."),
 }
+_CAUSES = {"kTimeLimit": TIME_LIMIT, "kUnbounded": UNBOUNDED}
 
 
 def solve(program: Program, time_limit: float | None = None, /, **options: Any) -> Solution:
@@ -39,7 +40,7 @@ def solve(program: Program, time_limit: float | None = None, /, **options: Any) 
         found = session.solve(scaled.program)
         if found.usable and abs(found.x).max() > FAR and _falls_for_ever(scaled.program):
             status, message = _OUTCOMES["kUnbounded"]
-            return Solution.none(program, status, "highs", message)
+            return Solution.none(program, status, "highs", message, UNBOUNDED)
         if found.status != "failed":
             break
     return scaled.restore(found)
@@ -97,7 +98,7 @@ class Session:
             status = "feasible"
         if status not in ("optimal", "feasible"):
             self._basis = None
-            return Solution.none(program, status, "highs", message)
+            return Solution.none(program, status, "highs", message, _CAUSES.get(outcome, ""))
 
         answer = highs.getSolution()
         x = np.clip(answer.col_value, program.lower, program.upper)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from lemopt.errors import bad_option, require
 from lemopt.solvers.backends.cones import is_convex
-from lemopt.solvers.program import Program, Solution
+from lemopt.solvers.program import TIME_LIMIT, Program, Solution
 from lemopt.solvers.scaling import centred, scale, without_far_bounds
 
 _OPTIONS = {
@@ -25,7 +25,7 @@ _OPTIONS = {
     "mumps_pivot_order": 0,  # AMD, which is quickest on trees
     "max_iter": 1000,
 }
-_SOLVED, _INFEASIBLE, _OUT_OF_TIME_OR_STEPS = (0, 1), 2, (-1, -4, -5)
+_SOLVED, _INFEASIBLE, _OUT_OF_STEPS, _OUT_OF_TIME = (0, 1), 2, -1, (-4, -5)
 _SQUARE = 6  # a point that meets as many equations as there are variables
 
 
@@ -93,5 +93,6 @@ def _solve(original: Program, time_limit: float | None, options: dict[str, Any])
         doubt = "" if convex else " Ipopt searches locally, so this is not a proof."
         message = f"No solution meets all limits.{doubt}"
         return Solution.none(original, "infeasible", "ipopt", message)
-    status = "not_converged" if info["status"] in _OUT_OF_TIME_OR_STEPS else "failed"
-    return Solution.none(original, status, "ipopt", f"Ipopt: {info['status_msg'].decode()}")
+    status = "not_converged" if info["status"] in (_OUT_OF_STEPS, *_OUT_OF_TIME) else "failed"
+    cause = TIME_LIMIT if info["status"] in _OUT_OF_TIME else ""
+    return Solution.none(original, status, "ipopt", f"Ipopt: {info['status_msg'].decode()}", cause)

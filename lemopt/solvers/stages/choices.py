@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
+from lemopt.solvers.infeasibility import elastic
 from lemopt.solvers.program import Program, Solution
 from lemopt.solvers.stages.blocks import Blocks
 
@@ -73,25 +73,15 @@ class Copies:
 
     def named(self) -> Program:
         """One copy of each block, with the whole Program's names."""
+        if self.part.program is self.whole:
+            return self.whole
         part = (self if self.number is None else self.take(self.is_first)).part
         return replace(part.program, **part.names(self.whole))
 
     def _breach(self, solve: Callable[[Program], Solution]) -> np.ndarray:
         """How far each copy is from meeting its rows."""
-        p, (rows, size) = self.part.program, self.part.program.A.shape
+        p = self.part.program
         over, under = (np.flatnonzero(np.isfinite(side)) for side in (p.row_upper, p.row_lower))
-        row, count = np.r_[over, under], len(over) + len(under)
-        signs = np.repeat([-1.0, 1.0], [len(over), len(under)])
-        slacks = sp.csr_array((signs, (row, np.arange(count))), (rows, count))
-        elastic = Program(
-            c=np.r_[np.zeros(size), np.ones(count)],
-            Q=sp.csr_array((size + count, size + count)),
-            offset=0.0,
-            A=sp.hstack([p.A, slacks], format="csr"),
-            row_lower=p.row_lower,
-            row_upper=p.row_upper,
-            lower=np.r_[p.lower, np.zeros(count)],
-            upper=np.r_[p.upper, np.full(count, np.inf)],
-            integer=np.zeros(size + count, bool),
-        )
-        return np.bincount(self.part.rows.copy[row], solve(elastic).x[size:], len(self.which))
+        steps = np.repeat([1.0, -1.0], [len(over), len(under)])
+        relaxed, row = elastic(replace(p, start=None), np.r_[over, under], steps)
+        return np.bincount(self.part.rows.copy[row], solve(relaxed).x[len(p.c) :], len(self.which))

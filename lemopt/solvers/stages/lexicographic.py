@@ -4,21 +4,24 @@ Each member of an indexed Objective is held on its own. So independent models th
 side in one Program are solved together, and each gets the answer that it would get alone.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from lemopt.solvers.backends import highs
-from lemopt.solvers.dispatch import ABILITIES, model_class, solve
+from lemopt.errors import InputError
+from lemopt.solvers.backends import clarabel, highs
+from lemopt.solvers.dispatch import ABILITIES, able, joined, model_class, solve, split
 from lemopt.solvers.optimality import confirmed
-from lemopt.solvers.program import Goal, Program, Solution, with_entries
-from lemopt.solvers.stages import outer, quadratic
+from lemopt.solvers.program import Goal, Products, Program, Solution, with_entries
+from lemopt.solvers.stages import outer
 from lemopt.solvers.stages.blocks import Blocks, Pattern, rescaled, row_of
 from lemopt.solvers.stages.choices import Copies
-from lemopt.solvers.stages.priorities import SLACKS
 
+SLACKS = (0.0, 1e-9, 1e-7)  # a later goal uses up any slack, so give it only where it is needed
+LARGEST_COST = 1e4  # solvers' tolerances are absolute, so a whole market's costs get this size
 MOST_BINARIES = 6  # a block with no more is solved as one copy for each of their values
 TIE = 1e-9  # relative to the size of a goal's terms
 # From a good basis, HiGHS's scaling and its steepest-edge weights cost more than they save.
@@ -33,8 +36,18 @@ class Ranking:
     best: dict[str, np.ndarray] = field(default_factory=dict)
     limits: dict[str, np.ndarray] = field(default_factory=dict)
     status: str = "optimal"
-    message: str = ""
+    stage: str = ""  # the one that set the status
+    reason: str = ""
     solvers: set[str] = field(default_factory=set)
+
+    @classmethod
+    def unknown(cls, program: Program, goals: Iterable[str]) -> "Ranking":
+        best = {name: np.full(len(program.goal(name).keys), np.nan) for name in goals}
+        return cls(np.full(len(program.c), np.nan), best)
+
+    @property
+    def message(self) -> str:
+        return self.reason and f"In the stage '{self.stage}': {self.reason}"
 
     @property
     def usable(self) -> bool:
@@ -43,8 +56,7 @@ class Ranking:
     def note(self, solution: Solution, stage: str) -> None:
         self.solvers.add(solution.solver)
         if solution.status != "optimal":
-            self.status = solution.status
-            self.message = solution.message and f"In the stage '{stage}': {solution.message}"
+            self.status, self.stage, self.reason = solution.status, stage, solution.message
 
 
 def hold(program: Program, name: str, limits: np.ndarray) -> Program:
@@ -66,8 +78,8 @@ class Lexicographic:
         options: Mapping[str, Any] | None = None,
     ) -> None:
         self.solver, self.time_limit, self.options = solver, time_limit, options
+        self._largest_cost = 1.0
         self._linear: dict[str, highs.Session] = {}
-        self._quadratic: dict[str, quadratic.Session] = {}
         # An interior-point method's rounding could not tell the feasible copies from the others.
         self._screening = highs.Session(time_limit, **FEW_PIVOTS)
         self._pattern = Pattern()
@@ -93,9 +105,29 @@ class Lexicographic:
                 return replace(ranking, x=ranking.x * unit)
         return self._rank(program, blocks, goals)
 
+    def solve_whole(self, program: Program, costs: Mapping[str, np.ndarray]) -> Solution:
+        """Minimise each vector of costs over the optima of those before it, with no blocks.
+
+        Where a later stage has no answer, that of the stage before stands, as `feasible`.
+        """
+        used = {name: c for name, c in costs.items() if c.any()} or {"none": 0 * program.c}
+        goals = {
+            name: Goal(sp.csr_array(c[None]), Products.none(), np.zeros(1), 1, [None])
+            for name, c in used.items()
+        }
+        ranked, self._largest_cost = replace(program, goals=goals), LARGEST_COST
+        blocks = Blocks(ranked, list(goals))
+        ranking = Ranking.unknown(ranked, goals)
+        whole = Copies(ranked, blocks, np.arange(blocks.count))
+        self._in_order(whole, dict.fromkeys(goals, 0.0), ranking, warm=False)
+        status, message = ranking.status, ranking.reason
+        if not ranking.usable and np.isfinite(ranking.x).all():
+            status, message = "feasible", f"Ties between optima are not settled: {message}"
+        none = Solution.none(program, status, str(joined(ranking.solvers)), message)
+        return replace(none, x=ranking.x)
+
     def _rank(self, program: Program, blocks: Blocks, goals: Mapping[str, float]) -> Ranking:
-        unknown = {name: np.full(len(program.goal(name).keys), np.nan) for name in goals}
-        ranking = Ranking(np.full(len(program.c), np.nan), unknown)
+        ranking = Ranking.unknown(program, goals)
         choices = program.integer & (program.lower < program.upper)
         alone = self._alone(program, blocks, choices)
         if not alone.all():
@@ -124,7 +156,7 @@ class Lexicographic:
         """The blocks that need a search, which in company would multiply the others' searches."""
         block = blocks.columns.block
         binaries = np.bincount(block[choices], minlength=blocks.count)
-        alone = binaries > (MOST_BINARIES if self.solver in (None, *ABILITIES) else 0)
+        alone = binaries > (MOST_BINARIES if {*split(self.solver)} <= {*ABILITIES} else 0)
         alone[block[choices & ((program.lower != 0) | (program.upper != 1))]] = True
         alone[block[program.products.i]] = True
         for name, members in blocks.members.items():
@@ -142,7 +174,7 @@ class Lexicographic:
             solution = confirmed(self._stage(program, name, x, copies, warm))
             ranking.note(solution, name)
             if not solution.usable:
-                return
+                break
             x, goal, members = solution.x, program.goal(name), copies.part.members[name]
             values, best = goal.values(x), ranking.best[name]
             np.fmin.at(best, members.source, values)
@@ -162,10 +194,10 @@ class Lexicographic:
                         program = hold(program, earlier, held[earlier])
             if not is_last:
                 program = hold(program, name, held[name])
-        assert x is not None
-        columns = copies.part.columns
-        first = copies.is_first[columns.copy]  # settles ties between copies
-        ranking.x[columns.source[first]] = x[first]
+        if x is not None:
+            columns = copies.part.columns
+            first = copies.is_first[columns.copy]  # settles ties between copies
+            ranking.x[columns.source[first]] = x[first]
 
     def _stage(
         self, program: Program, name: str, start: np.ndarray | None, copies: Copies, warm: bool
@@ -173,7 +205,7 @@ class Lexicographic:
         goal = program.goal(name)
         # A small block is then solved as accurately as a large one.
         if copies.blocks.members[name].sizes.max() == 1:
-            goal = _weighted(goal, _weights(goal))
+            goal = _weighted(goal, self._largest_cost * _weights(goal))
         stage = replace(program, **goal.total(len(program.c)))
         stage = stage if start is None else replace(stage, start=start)
         solution = self._again(stage, name) if warm else self._afresh(stage)
@@ -199,23 +231,34 @@ class Lexicographic:
     def _again(self, program: Program, stage: str) -> Solution:
         """A continuous and convex Program, much like this stage's last one."""
         is_linear = not program.Q.data.any()
-        is_usual = self.solver in (None, "highs" if is_linear else "clarabel")
+        usual = "highs" if is_linear else "clarabel"
+        is_usual = usual in split(self.solver or usual)
         if self.options or len(program.products.row) or not is_usual:
             return self._afresh(program)
         if not is_linear:
-            session = self._quadratic.setdefault(stage, quadratic.Session(self.time_limit))
-            return session.solve(program)
+            precise = clarabel.solve_precisely(program, self.time_limit)
+            return precise if precise.usable else self._afresh(program)
         if stage not in self._linear:
             self._linear[stage] = highs.Session(self.time_limit, **FEW_PIVOTS)
         return self._linear[stage].solve(program)
 
     def _afresh(self, program: Program, explain: bool = False) -> Solution:
-        if self.solver in (None, "highs") and model_class(program) == "mixed-integer quadratic":
+        kind = model_class(program)
+        if kind == "mixed-integer quadratic" and able(self.solver or "highs", "MILP") == "highs":
             relaxed = replace(program, integer=np.zeros_like(program.integer))
             if model_class(relaxed) == "QP":
                 return outer.solve(program, self._afresh)
         asked = self.solver, self.time_limit
         return solve(program, *asked, duals=False, explain=explain, options=self.options)
+
+
+def linear_goal(program: Program, name: str) -> np.ndarray:
+    """The coefficients of one of the model's linear Objectives, to be minimised."""
+    if name not in program.goals:
+        raise InputError(f"`customize` must keep the objective `{name}`. Deactivate it instead.")
+    if program.goal(name).products.coefficient.any():
+        raise InputError(f"`customize` must keep the objective `{name}` linear.")
+    return program.minimising(name).c
 
 
 def _limit(best: np.ndarray, epsilon: float) -> np.ndarray:

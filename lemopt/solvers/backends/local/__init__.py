@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lemopt.solvers.backends.cones import is_convex
 from lemopt.solvers.backends.local import interior, newton
 from lemopt.solvers.backends.local.conditions import Conditions, Iterate
-from lemopt.solvers.program import Program, Solution
+from lemopt.solvers.program import TIME_LIMIT, Program, Solution
 from lemopt.solvers.scaling import scale
 
 NAME = "newton"
@@ -49,9 +50,9 @@ def solve(
     if found is None:
         late = time.monotonic() > deadline
         message = "The time limit was reached." if late else "No local optimum was found."
-        return Solution.none(program, "not_converged", NAME, message)
+        return Solution.none(program, "not_converged", NAME, message, TIME_LIMIT * late)
     x = np.clip(found.x, p.lower, p.upper)
-    return scaled.restore(Solution(p, "feasible", x, found.y, NAME))
+    return scaled.restore(Solution(p, "optimal" if is_convex(p) else "feasible", x, found.y, NAME))
 
 
 def confirm(solution: Solution, time_limit: float | None = None) -> Solution:

@@ -1,1 +1,0 @@
-"""Solvers for Programs whose rows are the nodes of a graph, and whose variables are its arcs."""
