@@ -1,8 +1,7 @@
 """Clear local electricity markets on open solvers, with checked prices."""
 
-from typing import TYPE_CHECKING
-
-from lemopt.lazy import on_first_use
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lemopt.api import (
@@ -23,8 +22,6 @@ if TYPE_CHECKING:
     from lemopt.errors import InputError
     from lemopt.studies.compare import compare
     from lemopt.studies.sweep import sweep
-else:
-    __getattr__ = on_first_use(__file__)
 
 __version__ = "0.2.0"
 __all__ = [
@@ -46,6 +43,21 @@ __all__ = [
     "solve",
     "sweep",
 ]
+_MODULES = {  # the others are in `api`
+    "InputError": "errors",
+    "Instance": "data.instance",
+    "Result": "data.result",
+    "load_result": "data.result",
+    "compare": "studies.compare",
+    "sweep": "studies.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Each is imported on first use, so that `lemopt --help` needs no pandas."""
+    if name not in __all__:
+        raise AttributeError(f"module 'lemopt' has no attribute {name!r}")
+    return getattr(import_module(f"lemopt.{_MODULES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

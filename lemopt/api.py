@@ -105,10 +105,23 @@ def read_prices(
 
 
 def derive(instance: InstanceLike, kind: str, **settings: Any) -> Instance:
-    """A `community` as the instance of another kind that its designs clear."""
-    from lemopt.markets.community import translate
+    """A `community` as a kind that its designs clear, or a feeder as a `hierarchical` market.
 
-    return translate.derive(as_instance(instance, settings), kind)
+    For a feeder, settings are those of the new market, and tables those of the feeder.
+    """
+    from lemopt.markets.community import translate
+    from lemopt.markets.hierarchical import derive as two_tier
+
+    if kind != "hierarchical":
+        return translate.derive(as_instance(instance, settings), kind)
+    feeder = as_instance(instance, {})
+    if feeder.kind not in ("primary", "network"):
+        raise InputError(
+            f"Only a primary or a network can become a hierarchical market, and this is a "
+            f"{feeder.kind}."
+        )
+    tables = {t.name: settings.pop(t.name) for t in feeder._schema.tables if t.name in settings}
+    return two_tier.derive(as_instance(feeder, tables), settings)
 
 
 def build(

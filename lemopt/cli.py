@@ -20,7 +20,6 @@ import lemopt
 from lemopt import registry, terminal
 from lemopt.errors import InputError, choose_from
 from lemopt.files import owned_files
-from lemopt.lazy import import_pyomo_lightly
 
 app = typer.Typer(
     help="Clear local electricity markets on open solvers, with checked prices.",
@@ -358,7 +357,6 @@ def _typed(text: str) -> Any:
 
 
 def _load(source: str, sets: list[str] | None) -> Any:
-    import_pyomo_lightly()
     settings = _pairs(sets, "--set")
     return lemopt.load(source, **{k: v.strip("\"'") or None for k, v in settings.items()})
 

@@ -1,4 +1,4 @@
-"""The kinds of market, the designs that users add, and the bundled instances.
+"""The kinds of market, devices and grid formulations, users' designs, and the bundled instances.
 
 A kind is a package with the modules `schema`, `solve`, `plots` and `generate`. Each is imported on
 first use: checking a file needs neither Pyomo nor matplotlib.
@@ -13,6 +13,7 @@ from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from inspect import getdoc
 from pathlib import Path
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any, Literal, NamedTuple
 
@@ -31,6 +32,16 @@ KINDS = [
     "bidding",
     "community",
 ]
+DEVICES = [
+    "lemopt.devices.loads:Loads",
+    "lemopt.devices.generators:Generators",
+    "lemopt.devices.storage:Storage",
+    "lemopt.devices.appliances:ShiftableLoads",
+]
+FORMULATIONS = {
+    "distflow": "lemopt.grid.forms.distflow:DistFlow",
+    "ac_phases": "lemopt.grid.forms.ac_phases:AcPhases",
+}
 NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")  # it names folders, and is typed on command lines
 
 
@@ -71,6 +82,14 @@ def add_design(name: str, rule: Callable[[Any], Any], description: str | None = 
 
 def kinds() -> list[str]:
     return list(dict.fromkeys([*KINDS, *_installed("markets"), *_markets]))
+
+
+def devices() -> list[Any]:
+    return [resolve_name(name) for name in DEVICES]
+
+
+def formulation(name: str) -> Any:
+    return resolve_name(FORMULATIONS[name])
 
 
 def designs() -> dict[str, AddedDesign]:

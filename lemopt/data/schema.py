@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -117,12 +117,12 @@ class Schema:
     """A kind of market as its users see it."""
 
     summary: str
-    tables: tuple[Table, ...]
+    tables: Iterable[Table]
     settings: type[Settings]
     methods: Mapping[str, str]  # name to description; the first is the default
     stages: tuple[str, ...] = ()  # the models that `build` offers, if there is more than one
     # Rules across rows and tables. It runs once every cell has been read without fault.
-    validate: Callable[[Instance, Faults], None] = field(default=lambda instance, faults: None)
+    validate: Callable[[Instance, Faults], object] = field(default=lambda instance, faults: None)
 
 
 TARIFFS = Table(

@@ -1,6 +1,6 @@
 """A radial feeder as arrays, with each line oriented away from the slack bus."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,6 @@ from scipy.sparse.linalg import spsolve_triangular
 from lemopt.data.instance import Instance
 from lemopt.grid.limits import Limits
 from lemopt.grid.tables import line_ends, line_names, slack_bus
-
-HIGHEST_PU = 3.0  # stands for no upper limit on a voltage, which the cone relaxation needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +88,6 @@ class Feeder:
             np.repeat(np.array(["v_min_pu", "v_max_pu", "s_max_kva"], object), counts),
             np.array([*self.buses, *self.buses, *self.lines], object),
             np.r_[self.v_min_pu, self.v_max_pu, self.s_max_kva],
-        )
-
-    def without_limits(self) -> "Feeder":
-        return replace(
-            self,
-            v_min_pu=np.zeros_like(self.v_min_pu),
-            v_max_pu=np.maximum(self.v_max_pu, HIGHEST_PU),
-            s_max_kva=np.full_like(self.s_max_kva, np.inf),
         )
 
     def loading_kva(self, up_kva: np.ndarray, down_kva: np.ndarray, v_pu: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The one audit of a grid's limits, and how limits that cannot be met give way."""
+"""A grid's limits, and how limits that cannot be met are relaxed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,6 +35,10 @@ class Limits:
     @property
     def sign(self) -> np.ndarray:
         return np.where(self.kind == "v_min_pu", -1.0, 1.0)
+
+    @property
+    def lifted(self) -> np.ndarray:
+        return np.where(self.sign < 0, 0.0, np.inf)
 
     def excess(self, measured: np.ndarray, allowed: np.ndarray | None = None) -> np.ndarray:
         """The share by which each limit is broken; negative where it is met."""
@@ -97,7 +101,9 @@ class Limits:
         return least
 
 
-def breach_warnings(broken: pd.DataFrame, unsolved: pd.Index | None = None) -> list[str]:
+def breach_warnings(
+    broken: pd.DataFrame, unsolved: pd.Index | None = None, listed: bool = True
+) -> list[str]:
     """One for each kind of limit in a table of violations, and one for periods with no flow."""
     warnings = []
     for limit, rows in broken.groupby("limit"):
@@ -109,8 +115,9 @@ def breach_warnings(broken: pd.DataFrame, unsolved: pd.Index | None = None) -> l
         warnings.append(
             f"The outcome breaks the {what} {listing(rows['name'].unique())} in "
             f"{when if periods > 1 else f'period {worst.period}. At worst'} it reaches "
-            f"{worst['value']:.4g}, where {limit} is {worst['allowed']:g}. "
-            "See the table violations."
+            f"{worst['value']:.4g}, where {limit} is {worst['allowed']:g}."
+            + " See the table violations."
+            * listed
         )
     if unsolved is not None and len(unsolved):
         warnings.append(

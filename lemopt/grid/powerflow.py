@@ -28,6 +28,33 @@ class PowerFlow:
     down_kva: np.ndarray  # and out of it at its downstream end
     import_kva: np.ndarray  # complex power from the upstream grid, by period
 
+    @classmethod
+    def of(cls, feeder: Feeder, state: np.ndarray) -> "PowerFlow":
+        ends = np.cumsum([len(feeder.buses), len(feeder.lines), len(feeder.lines)])
+        v_pu, up, down, bought = np.split(state, ends, axis=1)
+        return cls(feeder, np.isfinite(v_pu).all(axis=1), v_pu.real, up, down, bought[:, 0])
+
+    @property
+    def state(self) -> np.ndarray:
+        """All of it in one array, as `of` takes it."""
+        return np.hstack([self.v_pu, self.up_kva, self.down_kva, self.source_kva])
+
+    @property
+    def source_kva(self) -> np.ndarray:
+        return self.import_kva[:, None]
+
+    @property
+    def shunt_kva(self) -> np.ndarray:
+        return (self.feeder.shunt_kw + 1j * self.feeder.shunt_kvar) * self.v_pu**2
+
+    @property
+    def injected_kva(self) -> np.ndarray:
+        """What each bus's devices must supply for these flows."""
+        feeder = self.feeder
+        sent = feeder.at_buses(self.up_kva, feeder.up) - feeder.at_buses(self.down_kva, feeder.down)
+        sent[:, feeder.slack] -= self.import_kva
+        return sent + self.shunt_kva
+
     @property
     def from_kva(self) -> np.ndarray:
         """Complex power into each line at its from_bus."""

@@ -73,6 +73,11 @@ class LimitSettings(FeederSettings):
         description="`hard`: the market is infeasible if a grid limit cannot be met. `soft`: such "
         "a limit is relaxed just enough. `ignore`: no limit binds",
     )
+    grid_formulation: str | None = Field(
+        None,
+        description="The model of the grid. Without it, `distflow` on a balanced feeder and "
+        "`ac_phases` on a network",
+    )
 
 
 def line_names(lines: pd.DataFrame) -> list[str]:

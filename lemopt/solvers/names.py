@@ -18,7 +18,6 @@ class Part:
     start: int
     keys: list[Any]
     index: str | None = None  # the name of its Set
-    doc: str | None = None
 
 
 @dataclass
@@ -32,9 +31,9 @@ class Names:
         return bool(self._named(name))
 
     def add(
-        self, name: str, keys: list[Any], local_name: str | None = None, *about: str | None
+        self, name: str, keys: list[Any], local_name: str | None = None, index: str | None = None
     ) -> None:
-        self.parts.append(Part(name, local_name or name, len(self), keys, *about))
+        self.parts.append(Part(name, local_name or name, len(self), keys, index))
 
     def plus(self, name: str, keys: list[Any]) -> "Names":
         """A copy with one more component at the end."""
@@ -46,12 +45,6 @@ class Names:
         """The positions of a component, over all blocks that have it; none if no block does."""
         spans = [np.arange(p.start, p.start + len(p.keys)) for p in self._named(name)]
         return spans[0] if len(spans) == 1 else np.concatenate([np.empty(0, int), *spans])
-
-    def declared(self, doc: str) -> np.ndarray:
-        """Whether each position's component was declared with this `doc`."""
-        return np.repeat(
-            [part.doc == doc for part in self.parts], [len(p.keys) for p in self.parts]
-        )
 
     def keys(self, name: str) -> list[Any]:
         """A component's Pyomo indices, in the order of `where`."""

@@ -38,7 +38,7 @@ def set_units(model: pyo.ConcreteModel, units: Mapping[str, Any]) -> pyo.Concret
     """State the usual size of those of the named variables that it has, as a `scaling_factor`."""
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
     for name, size in units.items():
-        if (variable := model.component(name)) is not None:
+        if (variable := model.component(name)) is not None and variable.ctype is pyo.Var:
             factors = 1 / np.broadcast_to(size, len(variable))
             model.scaling_factor.update(zip(variable.values(), factors.tolist(), strict=True))
     return model

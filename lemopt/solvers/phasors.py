@@ -59,20 +59,16 @@ class Phasors(NamedTuple):
         )
 
 
-def add_phasors(model: pyo.ConcreteModel, name: str, index: pyo.Set, doc: str) -> Phasors:
+def add_phasors(model: pyo.ConcreteModel, name: str, index: pyo.Set) -> Phasors:
     """The variables `name_re` and `name_im`."""
-    parts = pyo.Var(index, doc=doc), pyo.Var(index, doc=doc)
+    parts = pyo.Var(index), pyo.Var(index)
     for suffix, variable in zip(("re", "im"), parts, strict=True):
         model.add_component(f"{name}_{suffix}", variable)
     return Phasors(*(list(variable.values()) for variable in parts))
 
 
-def add_rows(
-    model: pyo.ConcreteModel, name: str, index: pyo.Set, rows: Iterable[Any], doc: str | None = None
-) -> None:
-    model.add_component(
-        name, pyo.Constraint(index, rule=dict(zip(index, rows, strict=True)), doc=doc)
-    )
+def add_rows(model: pyo.ConcreteModel, name: str, index: pyo.Set, rows: Iterable[Any]) -> None:
+    model.add_component(name, pyo.Constraint(index, rule=dict(zip(index, rows, strict=True))))
 
 
 def add_equations(
@@ -80,7 +76,6 @@ def add_equations(
     name: str,
     index: pyo.Set,
     *products: Product,
-    doc: str,
     constant: np.ndarray | complex = 0j,
 ) -> None:
     """The rows `name_re` and `name_im`: the products and the constant add up to 0."""
@@ -88,10 +83,5 @@ def add_equations(
     for suffix, sums, sides in zip(
         ("re", "im"), Phasors.sum(*products), (right.real, right.imag), strict=True
     ):
-        add_rows(
-            model,
-            f"{name}_{suffix}",
-            index,
-            (a == b for a, b in zip(sums, sides.tolist(), strict=True)),
-            doc,
-        )
+        rows = (a == b for a, b in zip(sums, sides.tolist(), strict=True))
+        add_rows(model, f"{name}_{suffix}", index, rows)

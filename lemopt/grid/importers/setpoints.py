@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lemopt.data.instance import Instance
+from lemopt.devices.connections import Connections
 from lemopt.errors import InputError, listing
 from lemopt.grid import powerflow
 from lemopt.grid.feeder import Feeder
@@ -13,7 +14,7 @@ from lemopt.grid.importers.network import Network, Reference
 from lemopt.grid.importers.traders import powers
 from lemopt.grid.limits import MET
 from lemopt.grid.network.circuit import Circuit
-from lemopt.grid.network.legs import Connections, Legs
+from lemopt.grid.network.legs import Legs
 from lemopt.grid.network.powerflow import PowerFlow
 
 CLOSE = 1e-3  # pu, and of the import
@@ -66,10 +67,9 @@ def power_flow(network: Network, instance: Instance, periods: int | None) -> Sta
     phases, connection = (
         np.array([getattr(d, n) for d in devices], object) for n in ("phases", "connection")
     )
-    legs = Legs.of(
-        circuit, Connections(circuit.positions([d.bus for d in devices]), phases, connection)
-    )
-    flow = PowerFlow(circuit, legs, np.array([d.holds_v_pu for d in devices], float)).solve(drawn)
+    holds = np.array([d.holds_v_pu for d in devices], float)
+    at = Connections(circuit.positions([d.bus for d in devices]), phases, connection, holds)
+    flow = PowerFlow(circuit, Legs.of(circuit, at), holds).solve(drawn)
     nodes = pd.MultiIndex.from_arrays([circuit.buses[circuit.bus], circuit.number])
     volts = circuit.vn_kv[circuit.bus] / 3**0.5, abs(flow.voltage)
     return State(

@@ -51,7 +51,7 @@ class Circuit:
         self.names: list[str] = []  # of the elements, but for sources
         self.groups: list[tuple[Elements, np.ndarray]] = []  # with their places in `names`
         where = self.buses, self.vn_kv
-        if (table := tables.get("lines")) is not None:
+        if (table := tables.get("lines")) is not None and len(table):
             matrices = elements.read_matrices(tables.get("matrices"))
             self._add(line_names(table), elements.lines(table, matrices, *where))
         self._across_the_tap = np.zeros(0, int)  # buses whose vn_kv is that of a whole such winding
@@ -303,6 +303,12 @@ def across(first: np.ndarray, second: np.ndarray, nodes: int) -> sp.csr_array:
     rows, columns = np.tile(np.arange(len(first)), 2), np.r_[first, second]
     signs, live = np.repeat([1.0, -1.0], len(first)), columns >= 0
     return sp.csr_array((signs[live], (rows[live], columns[live])), (len(first), nodes))
+
+
+def summing(owner: np.ndarray, count: int) -> sp.csr_array:
+    """The matrix that sums items by their owner. One whose owner is −1 is left out."""
+    at = np.flatnonzero(owner >= 0)
+    return sp.csr_array((np.ones(len(at)), (at, owner[at])), (len(owner), count))
 
 
 def components(size: int, start: np.ndarray, end: np.ndarray) -> np.ndarray:

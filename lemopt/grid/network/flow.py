@@ -5,10 +5,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from lemopt.grid.limits import ROUNDING
-from lemopt.grid.network.circuit import Circuit
+from lemopt.grid.network.circuit import Circuit, summing
 from lemopt.grid.network.tables import NODES
 
 
@@ -42,7 +41,9 @@ class Flow:
         return self.voltage[:, self.circuit.terminals.node] * self.current.conj()
 
     def _by_element(self, weight: np.ndarray | float) -> np.ndarray:
-        return _sums(self.kva * weight, self.circuit.terminals.element, len(self.circuit.names))
+        return (self.kva * weight) @ summing(
+            self.circuit.terminals.element, len(self.circuit.names)
+        )
 
     @property
     def from_kva(self) -> np.ndarray:
@@ -58,7 +59,11 @@ class Flow:
         circuit = self.circuit
         at = np.flatnonzero(circuit.conductor_source >= 0)
         kva = -(self.voltage @ circuit.A[at].T) * self.state[:, len(circuit.keys) + at].conj()
-        return _sums(kva, circuit.conductor_source[at], len(circuit.sources))
+        return kva @ summing(circuit.conductor_source[at], len(circuit.sources))
+
+    @property
+    def shunt_kva(self) -> np.ndarray:
+        return abs(self.voltage) ** 2 * self.circuit.shunt.conj()
 
     @property
     def import_kva(self) -> np.ndarray:
@@ -101,8 +106,3 @@ class Flow:
         least, most = np.sort(abs(circuit.nominal[nodes] @ turn)).T
         parts = np.sort(abs(self.voltage[:, nodes[least < 0.3 * most]] @ turn))
         return 100 * (parts[..., 0] / parts[..., 1]).max(axis=1, initial=0.0)
-
-
-def _sums(values: np.ndarray, owner: np.ndarray, count: int) -> np.ndarray:
-    at = np.flatnonzero(owner >= 0)
-    return values @ sp.csr_array((np.ones(len(at)), (at, owner[at])), (len(owner), count))

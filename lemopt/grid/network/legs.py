@@ -2,23 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from lemopt.devices.connections import Connections
 from lemopt.grid.network.circuit import Circuit, across
-from lemopt.grid.network.tables import EARTH, NODES, parse_phases
+from lemopt.grid.network.tables import EARTH, NODES, parse_phases, write_phases
 
 TO_NEUTRAL = -1
-
-
-class Connections(NamedTuple):
-    """By device."""
-
-    bus: np.ndarray
-    phases: np.ndarray
-    connection: np.ndarray
 
 
 @cache
@@ -29,6 +21,12 @@ def pairs(phases: str, connection: str) -> list[tuple[int, int]]:
         return [(node, TO_NEUTRAL) for node in nodes]
     ring = list(zip(nodes, (*nodes[1:], *nodes[:1]), strict=True))
     return [(b, a) if a == EARTH else (a, b) for a, b in ring[: 1 if len(nodes) == 2 else None]]
+
+
+def in_order(phases: str, connection: str) -> str:
+    """One spelling for all that give the same legs, such as `ca` and `1.3`."""
+    nodes = parse_phases(phases)
+    return write_phases(sorted(nodes) if connection == "wye" or len(nodes) <= 3 else nodes)
 
 
 @dataclass(frozen=True, eq=False)

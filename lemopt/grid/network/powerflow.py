@@ -52,7 +52,11 @@ class PowerFlow:
                 sp.block_diag([legs.share, sp.csr_array(weights[:, None] / weights.sum())])
             ),
         )
-        other = PowerFlow(self.circuit, more, self.holds)
+        return self.with_legs(more, self.holds)
+
+    def with_legs(self, legs: Legs, holds: np.ndarray | None) -> "PowerFlow":
+        """For other devices, on the same factorisation."""
+        other = PowerFlow(self.circuit, legs, holds)
         vars(other)["_factors"] = self._factors
         return other
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import cache
 
 from lemopt.data.schema import Column, Table, number, text
+from lemopt.devices.connections import THREE_PHASES
 from lemopt.grid import tables as balanced
 
 EARTH, NEUTRAL, NODES = 0, 4, 1000  # NODES is one more than the highest number that a node may have
-THREE_PHASES = "1.2.3"
 
 PHASES = text("phases", "The bus's nodes that it joins, such as `1` or `2.3`", default=THREE_PHASES)
 CONNECTION = text(

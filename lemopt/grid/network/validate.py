@@ -8,10 +8,11 @@ import scipy.sparse as sp
 
 from lemopt.data.faults import SHOWN, Faults
 from lemopt.data.instance import Instance
+from lemopt.devices.connections import Connections
 from lemopt.errors import listing
 from lemopt.grid.network import elements
 from lemopt.grid.network.circuit import DEFAULT_SOURCE, Circuit, components
-from lemopt.grid.network.legs import Connections, Legs
+from lemopt.grid.network.legs import Legs
 from lemopt.grid.network.linear import Factors, Undetermined
 from lemopt.grid.network.tables import EARTH, NEUTRAL, parse_phases, write_phases
 from lemopt.grid.tables import check_slack, join, line_names, report_islands
@@ -42,7 +43,7 @@ def validate_network(instance: Instance, faults: Faults) -> Circuit | None:
         return None
     _check_sources(instance, faults)
     _check_names(tables, faults)
-    if "lines" in tables:
+    if len(tables.get("lines", ())):
         _check_lines(tables["lines"], tables.get("matrices"), faults)
     if "transformers" in tables:
         _check_transformers(tables["transformers"], faults)
@@ -63,12 +64,17 @@ def validate_connections(
     circuit: Circuit, table: str, frame: pd.DataFrame, faults: Faults, quoted: str = "phases"
 ) -> None:
     """`frame` has each row's `bus`, `phases` and `connection`. Its phases are from `quoted`."""
-    codes, distinct = pd.factorize(pd.MultiIndex.from_frame(frame[["bus", "phases", "connection"]]))
-    bus, phases, connection = (distinct.get_level_values(at).to_numpy() for at in range(3))
-    bus, nodes = circuit.positions(bus), [parse_phases(cell) for cell in phases]
+    wiring = ["bus", "phases", "connection"]
+    codes = frame.groupby(wiring, sort=False, dropna=False).ngroup().to_numpy()
+    rows = frame[wiring].drop_duplicates()
+    codes = np.where(frame["bus"].notna(), rows["bus"].notna().cumsum().to_numpy()[codes] - 1, -1)
+    distinct = Connections.of(rows.dropna(subset="bus"), circuit.positions)
+    bus, connection = distinct.bus, distinct.connection
+    nodes = [parse_phases(cell) for cell in distinct.phases]
 
     def report(mask: np.ndarray, column: str, problem: str, remedy: str) -> bool:
-        faults.rows(table, mask[codes], quoted if column == "phases" else column, problem, remedy)
+        marked = np.append(mask, False)[codes]  # a row with no bus is left to other rules
+        faults.rows(table, marked, quoted if column == "phases" else column, problem, remedy)
         return bool(mask.any())
 
     unread = np.array([not its or len({*its}) < len(its) for its in nodes], bool)
@@ -77,7 +83,7 @@ def validate_connections(
         lone, "phases", "is one node, and a delta needs two", "List two or three, or write wye."
     ):
         return
-    legs = Legs.of(circuit, Connections(bus, phases, connection))
+    legs = Legs.of(circuit, distinct)
     is_phase = np.append(circuit.is_phase, False)
     lacking = ~is_phase[legs.first] & ((legs.first < 0) | ~is_phase[legs.second])
     wrong = np.bincount(legs.device, lacking, len(bus)) > 0

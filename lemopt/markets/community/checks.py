@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lemopt.components.appliances import results as appliances
 from lemopt.data.agreement import apart, figures, labels
 from lemopt.data.result import Check, Result
+from lemopt.devices.base import Evidence
 from lemopt.markets.community.designs.records import Design
 from lemopt.markets.community.inputs import Position
 from lemopt.markets.community.settlement import SIGNS, Settlement
@@ -26,10 +26,13 @@ def checks(
         Check("totals", audit.totals(worth), 1e-9),
     ]
     community = baseline.community
-    surprised = community.settings.forecast != "perfect"
-    found += appliances.checks(
-        community.appliances, community.periods, "member", result.tables, surprised
-    )
+    forecast = community.settings.forecast != "perfect"
+    evidence = Evidence(result.tables, community.periods, 1.0, 1e-4, "member", forecast)
+    found += [check for device, _ in community.devices for check in device.checks(evidence)]
+    for device, _ in community.others:
+        outside = device.outside(device.column(result.tables, "p_kw") + 1j * device.q.preferred)
+        faults = (outside / np.maximum(device.p.size, 1)).max(), device.mislabelled(evidence)
+        found.append(Check(f"{device.KEY}_limits", faults, 1e-4))
     if design.runs_equipment:
         found.append(Check("battery_limits", audit.schedule(), 1e-4))
     if not (design.is_contract or design.on_grid or "nobody_loses" in result.skipped):
@@ -52,8 +55,8 @@ class _Audit:
         self.community = community = baseline.community
         self.periods, self.position = result.tables["periods"], baseline
         if "schedule" in result.tables:
-            kw = appliances.column(community.appliances, result.tables, "p_kw", len(self.periods))
-            self.community = community = community.with_appliance_kw(kw)
+            kws = [device.column(result.tables, "p_kw") for device, _ in community.devices]
+            self.community = community = community.with_device_kw(kws)
             charged = self._cells("charged_kwh")[:, community.batteries.bus]
             self.position = Position(community, charged, self._cells("curtailed_kwh"))
         exchanged = (self.periods["import_kwh"] + self.periods["export_kwh"]).to_numpy()

@@ -7,19 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lemopt.components.appliances.arrays import Appliances
-from lemopt.components.appliances.tables import read_appliances
-from lemopt.components.battery import Storage
-from lemopt.components.tariffs import Tariffs
 from lemopt.data import intervals
 from lemopt.data.faults import Faults
 from lemopt.data.instance import Instance
+from lemopt.devices.appliances import ShiftableLoads, read_appliances
+from lemopt.devices.base import Device
+from lemopt.devices.batteries import Batteries
+from lemopt.devices.connections import Connections, Context
+from lemopt.devices.levels import Appliances
 from lemopt.errors import InputError, listing
+from lemopt.markets.community.devices import device_types
 from lemopt.markets.community.readings import Readings
+from lemopt.markets.community.tariffs import Tariffs
+from lemopt.markets.horizon_settings import Horizon
 
 BLOCKS = 3  # equal parts of a deficit or surplus in `p2p`, each bid at its mean value
 PLAN_HOURS = 48  # the least length of a plan for the batteries in `nodal`
 USUAL_HOURS = 2  # to fill a battery whose power is not given
+USUAL_STEP = 60  # minutes of a rolling plan that bind
 NO_AREA = "(no area)"
 DUST = 1e-12  # of a member's flows: a smaller deficit or surplus is rounding
 
@@ -38,11 +43,13 @@ class Community:
     is_member: np.ndarray  # whether the period is within its dates
     is_billed: np.ndarray  # that, or whether it has a reading all the same
     tariffs: Tariffs
-    batteries: Storage  # all start empty; `bus` is the owner's place among the members
+    batteries: Batteries  # all start empty; `bus` is the owner's place among the members
     appliances: Appliances  # likewise
     appliance_kw: np.ndarray  # as they are run
     settings: Any
     doubtful: np.ndarray  # by member, how many readings are estimated, and how many filled
+    # Any further devices, with the kW at which they run in all periods. `metered` includes those.
+    others: tuple[tuple[Device, np.ndarray], ...] = ()
 
     @classmethod
     def of(cls, instance: Instance) -> "Community":
@@ -57,7 +64,13 @@ class Community:
         filled = 0 * readings.estimated
         if instance.settings.gaps != "refuse":
             filled = np.any(readings.gaps(), axis=0).sum(axis=0)
-        appliances = read_appliances(instance, pd.Index(readings.names, object).get_indexer)
+        positions = pd.Index(readings.names, object).get_indexer
+        appliances = read_appliances(instance, positions)
+        context = Context(instance.periods, instance.period_hours, positions)
+        read = (
+            kind.read(instance, context) for kind in device_types() if kind is not ShiftableLoads
+        )
+        others = [device for device in read if device and device.names]
         return cls(
             periods=instance.periods,
             hours=instance.period_hours,
@@ -76,7 +89,8 @@ class Community:
             batteries=_batteries(members, instance.settings.battery_efficiency),
             settings=instance.settings,
             doubtful=np.array([readings.estimated, filled]),
-        )
+            others=tuple((device, np.zeros(device.p.low.shape)) for device in others),
+        ).with_other_kw([device.p.preferred for device in others])
 
     def during(self, rows: np.ndarray | slice) -> "Community":
         part = self.only(rows)
@@ -100,6 +114,26 @@ class Community:
     def with_appliance_kw(self, kw: np.ndarray) -> "Community":
         return self.running(self.appliances, kw) if self.appliances.names else self
 
+    def with_other_kw(self, kws: list[np.ndarray]) -> "Community":
+        metered, devices = self.metered, [device for device, _ in self.others]
+        for (device, before), kw in zip(self.others, kws, strict=True):
+            owns = device.at.bus[:, None] == np.arange(len(self.names))
+            metered = metered - device.SIGN * self.hours * (kw - before) @ owns
+        return replace(self, metered=metered, others=tuple(zip(devices, kws, strict=True)))
+
+    @property
+    def devices(self) -> list[tuple[Device, np.ndarray]]:
+        """The appliances and the `others`, each with its kW."""
+        if not (own := self.appliances).names:
+            return [*self.others]
+        return [(ShiftableLoads.of(own, Connections.at(own.bus)), self.appliance_kw), *self.others]
+
+    def with_device_kw(self, kws: list[np.ndarray]) -> "Community":
+        """In the order of `devices`."""
+        if not self.appliances.names:
+            return self.with_other_kw(kws)
+        return self.with_appliance_kw(kws[0]).with_other_kw(kws[1:])
+
     def by_member(self, appliance_kw: np.ndarray) -> np.ndarray:
         """In kWh."""
         return (
@@ -113,6 +147,12 @@ class Community:
             if self.appliances.names
             else self.metered
         )
+
+    @property
+    def horizon(self) -> Horizon | None:
+        """Of the user's rolling plans. None where one plan knows the whole run."""
+        horizon = Horizon.of(self.settings, 60 * self.hours, USUAL_STEP)
+        return horizon if horizon and (horizon.day or horizon.length < len(self.periods)) else None
 
     @cached_property
     def owners(self) -> np.ndarray:
@@ -242,7 +282,7 @@ class Position:
         community, deficit = self.community, np.maximum(self.net, 0.0)
         if community.is_grid.any():
             fed = community.pv if self.curtailed is None else community.pv - self.curtailed
-            deficit += np.minimum(community.metered, fed) * community.is_grid
+            deficit += np.minimum(community.metered, fed).clip(0) * community.is_grid
         return deficit
 
     @cached_property
@@ -326,9 +366,9 @@ class Book:
         return self.middle if price is None else np.full(len(self.deficit), price)
 
 
-def _batteries(members: pd.DataFrame, efficiency: float) -> Storage:
+def _batteries(members: pd.DataFrame, efficiency: float) -> Batteries:
     capacity, power = (members[name].to_numpy(float) for name in ("battery_kwh", "battery_kw"))
     power = np.where(np.isnan(power), capacity / USUAL_HOURS, power)
     owner = np.flatnonzero((capacity > 0) & (power > 0))
     names, empty = members.index[owner].tolist(), np.zeros(len(owner))
-    return Storage(names, owner, capacity[owner], power[owner], empty + efficiency, empty, empty)
+    return Batteries(names, owner, capacity[owner], power[owner], empty + efficiency, empty, empty)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from lemopt.components.blocks import add_battery_balance, add_level_balance
+from lemopt.devices.levels import add_level_balance
 from lemopt.markets.community.inputs import Book, Community, Position
 from lemopt.markets.community.settlement import Trades, ratio
 from lemopt.markets.horizon import period_label
@@ -55,7 +55,7 @@ def add_batteries(m: pyo.ConcreteModel, community: Community) -> None:
     def opening(t: Any, b: str) -> Any:
         return m.stored[before[t], b] if t in before else initial[b]
 
-    add_battery_balance(m, community.batteries, 1.0, [m.periods, m.batteries], opening, m.stored)
+    community.batteries.add_balance(m, 1.0, [m.periods, m.batteries], opening, m.stored)
 
 
 def add_appliances(m: pyo.ConcreteModel, community: Community) -> None:

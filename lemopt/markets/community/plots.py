@@ -4,13 +4,13 @@ from functools import partial
 
 from matplotlib.axes import Axes
 
-from lemopt.components.plots import appliance_plots
 from lemopt.data.result import Result
 from lemopt.grid.plots import draw_feeder
 from lemopt.markets.community.designs.records import BUILT_IN
 from lemopt.markets.community.report import bar_plots, data, statements, tables, time_plots
 from lemopt.markets.community.report import text as words
 from lemopt.markets.community.report.facts import active, day_around, featured, named, on_grid
+from lemopt.markets.grid.plots import appliance_plots
 from lemopt.report.axes import Plot, Section
 
 Results = dict[str, Result]

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from lemopt.components.appliances import results as appliances
 from lemopt.data.panel import long_table
 from lemopt.markets.community.inputs import DUST, Community, Position
 from lemopt.markets.community.settlement import Settlement, ratio
@@ -59,9 +58,11 @@ def tabulate(settlement: Settlement, baseline: Position) -> Tables:
     return {
         name: pd.DataFrame(columns)
         for name, columns in (("bills", bills), ("periods", periods), ("statements", statements))
-    } | appliances.tabulate(
-        community.appliances, community.periods, "member", p_kw=community.appliance_kw
-    )
+    } | {
+        name: table
+        for device, kw in community.devices
+        for name, table in device.tables(community.periods, "member", None, p_kw=kw).items()
+    }
 
 
 def schedule(settlement: Settlement, price: pd.Series) -> pd.DataFrame:

@@ -6,20 +6,22 @@ from typing import Literal
 import pandas as pd
 from pydantic import Field
 
-from lemopt.components.appliances import tables as appliances
-from lemopt.components.horizon import HorizonSettings, validate_horizon
-from lemopt.components.tariffs import TARIFFS, validate_tariffs
 from lemopt.data.faults import Faults
 from lemopt.data.instance import Instance
 from lemopt.data.schema import GENERATION, PERIOD, Column, Schema, Table, number, text
 from lemopt.errors import listing
+from lemopt.grid.choice import validate_grid
 from lemopt.grid.network import tables as network
-from lemopt.grid.network.validate import validate_connections, validate_network
-from lemopt.grid.tables import LimitSettings, validate_feeder
+from lemopt.grid.network.validate import validate_connections
+from lemopt.grid.tables import LimitSettings
 from lemopt.markets.community.designs.records import BUILT_IN, Descriptions
-from lemopt.markets.community.grid import connections, on_network
+from lemopt.markets.community.devices import device_tables, device_types
+from lemopt.markets.community.grid import connections
 from lemopt.markets.community.readings import validate_readings
-from lemopt.markets.p2p import PREFERENCES
+from lemopt.markets.community.tariffs import TARIFFS, validate_tariffs
+from lemopt.markets.grid.schema import Tables
+from lemopt.markets.horizon_settings import HorizonSettings, validate_horizon
+from lemopt.markets.p2p.schema import PREFERENCES
 
 
 def _reading(name: str, doc: str, *aliases: str) -> Column:
@@ -161,7 +163,9 @@ def validate(instance: Instance, faults: Faults) -> None:
         _check_connections(instance, names, faults)
         _check_contracts(instance, names, faults)
     validate_tariffs(instance, faults)
-    appliances.validate_appliances(instance, faults)
+    for kind in device_types():
+        if any(table.name in instance.tables for table in kind.TABLES):
+            kind.validate(instance, faults, 1)
     validate_horizon(instance, faults)
     if (stays := instance.tables.get("vehicles")) is not None:
         other = stays["member"] != stays.groupby("vehicle")["member"].transform("first")
@@ -196,13 +200,7 @@ def validate(instance: Instance, faults: Faults) -> None:
 
 def _check_grid(instance: Instance, faults: Faults) -> None:
     tables = instance.tables
-    if not on_network(instance):
-        validate_feeder(instance, faults)
-    elif "buses" not in tables:
-        faults.table(
-            "buses", "it is missing", "A feeder needs it, and members' phases need a feeder."
-        )
-    elif (circuit := validate_network(instance, faults)) and "members" in tables:
+    if (circuit := validate_grid(instance, faults)) and "members" in tables:
         known, placed = len(faults.errors), tables["members"]["bus"].notna().all()
         for column, frame in zip(
             ("phases", "pv_phases"), connections(tables["members"]), strict=True
@@ -214,10 +212,10 @@ def _check_grid(instance: Instance, faults: Faults) -> None:
 def _check_names(instance: Instance, names: list[str], faults: Faults) -> None:
     readings = faults.place("profiles" if "profiles" in instance.tables else "load")
     for table, column in (
-        *((table, "member") for table in ("members", *appliances.KEYS)),
+        *((table.name, "member") for table in (MEMBERS, *device_tables())),
         *(("preferences", c) for c in ("player", "partner")),
     ):
-        if table in instance.tables:
+        if column in instance.tables.get(table, ()):
             faults.rows(
                 table,
                 ~instance.tables[table][column].isin(names),
@@ -273,16 +271,19 @@ def _check_connections(instance: Instance, names: list[str], faults: Faults) -> 
 
 SCHEMA = Schema(
     summary="One community's meter readings and tariff, under every market design",
-    tables=(
-        PROFILES,
-        LOAD,
-        PV,
-        TARIFFS,
-        MEMBERS,
-        replace(PREFERENCES, doc="Chosen partners in `p2p`. Two who name each other trade first"),
-        *appliances.tables(text("member", "Whose it is. It draws on top of the meter readings")),
-        appliances.WEATHER,
-        *(table.optional() for table in network.TABLES),
+    tables=Tables(
+        lambda: (
+            PROFILES,
+            LOAD,
+            PV,
+            TARIFFS,
+            MEMBERS,
+            replace(
+                PREFERENCES, doc="Chosen partners in `p2p`. Two who name each other trade first"
+            ),
+            *device_tables(),
+            *(table.optional() for table in network.TABLES),
+        )
     ),
     settings=CommunitySettings,
     methods=Descriptions(),

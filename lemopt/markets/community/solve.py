@@ -72,6 +72,11 @@ def clear(instance: Instance, run: Run) -> Result:
             f"A battery here serves only its owner, and {listing(shared.idle)} uses no energy. "
             "The designs optimum and nodal run it for everyone."
         )
+    if baseline.community.others and not design.on_grid:
+        names = listing(device.TABLES[0].name for device, _ in baseline.community.others)
+        result.warnings.append(
+            f"Only the design nodal plans {names}. Here they run as they prefer."
+        )
     if design.runs_equipment and instance.settings.forecast != "perfect":
         _add_perfect(result, design, instance, baseline, run)
     if "buses" in instance.tables:

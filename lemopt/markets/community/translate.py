@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lemopt.components.appliances.tables import KEYS
 from lemopt.data.instance import Instance
 from lemopt.data.panel import long_table
 from lemopt.errors import InputError, choose_from, listing
-from lemopt.markets.community.grid import connections, grid_tables, on_network
+from lemopt.grid.choice import grid_tables, on_network
+from lemopt.markets.community.devices import device_tables
+from lemopt.markets.community.grid import connections
 from lemopt.markets.community.inputs import BLOCKS, Book, Community
 
 FEED_IN = " (feed-in)"
@@ -32,7 +33,10 @@ class Context(NamedTuple):
 
 def derive(instance: Instance, kind: str) -> Instance:
     if instance.kind != "community":
-        raise InputError(f"Only a community can be translated, and this is a {instance.kind}.")
+        raise InputError(
+            f"Only a community can be translated into '{kind}', and this is a {instance.kind}. A "
+            "primary or a network can become 'hierarchical'."
+        )
     kinds = [*TRADING, "primary", "network"]
     if kind not in kinds:
         remedy = choose_from(str(kind), kinds)
@@ -166,6 +170,7 @@ def on_grid(instance: Instance, community: Community, kind: str) -> Instance:
             "their dates. Use another design."
         )
     periods, hours = community.periods, community.hours
+    community = community.with_other_kw([0 * kw for _, kw in community.others])
     names, batteries = np.array(community.names, object), community.batteries
     sunny = community.pv.any(axis=0)
     members = instance.tables["members"].set_index("member").loc[names]
@@ -193,16 +198,16 @@ def on_grid(instance: Instance, community: Community, kind: str) -> Instance:
             "initial_kwh": 0.0,
         }
     )
-    appliances = {"weather": instance.tables.get("weather")}
-    for table in KEYS.keys() & instance.tables.keys():
-        rows = instance.tables[table]
-        at = pd.Index(names).get_indexer(rows["member"])
-        appliances[table] = rows.drop(columns="member").assign(
-            **{n: v[at] for n, v in homes.items()}
-        )
+    devices = {table.name: instance.tables.get(table.name) for table in device_tables()}
+    for table, rows in devices.items():
+        if rows is not None and "member" in rows:
+            at = pd.Index(names).get_indexer(rows["member"])
+            devices[table] = rows.drop(columns="member").assign(
+                **{n: v[at] for n, v in homes.items()}
+            )
     return Instance(
         kind,
-        **appliances,
+        **devices,
         date_order=instance.settings.date_order,
         loads=long_table(periods, "load", names, None, **homes, p_kw=community.metered / hours),
         generators=generators if len(generators) else None,

@@ -2,48 +2,54 @@
 
 import numpy as np
 
-from lemopt.components.appliances.results import column
 from lemopt.data.agreement import apart, figures, labels
 from lemopt.data.result import Check, Result
+from lemopt.devices.loads import Loads
+from lemopt.markets.grid.results import layout_of
 from lemopt.markets.hierarchical.inputs import HierarchicalMarket
-from lemopt.markets.secondary import INJECTION, PRICE, SETPOINT, TOLERANCE, Audit, Tables, read
+from lemopt.markets.secondary.checks import TOLERANCE, Audit, read
+from lemopt.markets.secondary.inputs import INJECTION, PRICE
+from lemopt.markets.secondary.results import SETPOINT, Tables
 
 
 def between_tiers(market: HierarchicalMarket, tables: Tables) -> list[Check]:
     """Set points and prices pass down unchanged, and all the primary market's money is placed."""
-    network, assets = market.network, market.secondary.assets
-    feeder, periods = network.feeder, tables["periods"]
-    bus, count = feeder.positions(assets.buses), len(periods)
-    setpoint, price = (read(tables, "operators", pair, len(bus)) for pair in (SETPOINT, PRICE))
+    periods, operators = tables["periods"], market.operators
+    primary = market.primary.only(slice(len(periods)))
+    grid, layout, count = primary.grid, layout_of(primary.grid), len(market.alpha)
+    setpoint, price = (
+        read(tables, "operators", pair, count) @ [1, 1j] for pair in (SETPOINT, PRICE)
+    )
     clearing = np.arange(len(setpoint)) // market.step
-    net, bus_price = (read(tables, "buses", pair, len(feeder.buses)) for pair in (INJECTION, PRICE))
+    net, bus_price = (
+        read(tables, "buses", pair, len(grid.buses)) @ [1, 1j] for pair in (INJECTION, PRICE)
+    )
+    given = (
+        read(tables, "loads", PRICE, count) @ [1, 1j]
+        if grid.PHASED
+        else bus_price[:, grid.at.bus[operators]]
+    )
 
-    bought = periods[["import_kw", "import_kvar"]].to_numpy()
-    left = net.copy()  # what remains at each bus is its operator's
-    left[:, feeder.slack] -= bought
-    paid = np.bincount(clearing, read(tables, "operators", "revenue", len(bus)).sum(axis=1))
-    for name, devices in (("generators", network.generators), ("storage", network.storage)):
-        if name in tables:
-            power = read(tables, name, INJECTION, len(devices.names))
-            left -= np.stack([feeder.at_buses(power[..., k], devices.bus) for k in range(2)], -1)
-            paid += read(tables, name, "payment", len(devices.names)).sum(axis=1)
-    own = network.appliances
-    left[..., 0] += feeder.at_buses(column(own, tables, "p_kw", count), own.bus)
-    paid -= column(own, tables, "payment", count).sum(axis=1)
-    left = left[clearing]
-    left[:, bus] -= setpoint
+    power = np.zeros((len(periods), len(grid.at.bus)), complex)
+    paid = np.bincount(clearing, read(tables, "operators", "revenue", count).sum(axis=1))
+    for device, at in primary.fleet:
+        if device.names and type(device) is not Loads:
+            power[:, at] = device.SIGN * device.stated_power(tables)
+            paid += device.SIGN * device.column(tables, "payment").sum(axis=1)
+    dispatch = {"power": power} | layout.controls(tables, len(periods))
+    dispatch = {name: cells[clearing] for name, cells in dispatch.items()}
+    dispatch["power"][:, operators] = setpoint
+    bought = layout.bought(tables, len(periods))
+    left = net[clearing] - grid.net_injection(dispatch, bought[clearing])
 
     hours = np.bincount(clearing) * market.secondary.hours
-    wholesale = network.wholesale.during(slice(count))
-    rate = np.where(bought[:, 0] > 0, wholesale.price_p, wholesale.export_price)
-    paid += hours * (rate * bought[:, 0] + wholesale.price_q * bought[:, 1])
-    size, usual = max(np.abs(net).sum(axis=(1, 2)).max(), 1.0), max(np.abs(bus_price).max(), 0.1)
+    paid += hours * primary.wholesale.cost(bought.real, bought.imag)
+    size = max((abs(net.real) + abs(net.imag)).sum(axis=1).max(), 1.0)
+    usual = max(np.nanmax(abs(bus_price)), 0.1)
     return [
-        Check("setpoints", np.abs(left) / size, TOLERANCE),
-        Check("operator_prices", np.abs(price - bus_price[:, bus][clearing]) / usual, TOLERANCE),
-        Check(
-            "primary_money", np.abs(paid + periods["surplus"]) / (hours * size * usual), TOLERANCE
-        ),
+        Check("setpoints", abs(left) / size, TOLERANCE),
+        Check("operator_prices", abs(price - given[clearing]) / usual, TOLERANCE),
+        Check("primary_money", abs(paid + periods["surplus"]) / (hours * size * usual), TOLERANCE),
     ]
 
 
@@ -72,7 +78,7 @@ def totals(market: HierarchicalMarket, result: Result) -> list[float]:
         periods["import_kw"].abs().max(),
         1.0,
     )
-    kwh, price = kw * hours.sum(), market.network.wholesale.price_p[: len(periods)]
+    kwh, price = kw * hours.sum(), market.primary.wholesale.mean_price[0, : len(periods), 0]
     money = kwh * (abs(price).max() or 1.0) + periods["cost"].abs().sum()
     setpoint = read(result.tables, "operators", "setpoint_p_kw", len(assets.buses))
     low, high = (
@@ -103,6 +109,7 @@ def totals(market: HierarchicalMarket, result: Result) -> list[float]:
         figures(metrics, 1, min_v_pu=flows["min_v_pu"].min(), max_v_pu=flows["max_v_pu"].max()),
         figures(metrics, 100, max_loading_pct=loading),
         apart(flows["max_loading_pct"].max(), loading, 100),
+        *(apart(metrics[name], flows[name].max(), 100) for name in flows.filter(like="unbalance")),
         figures(
             metrics, 1, violations=len(result.tables["violations"]) + flows["min_v_pu"].isna().sum()
         ),

@@ -5,17 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from lemopt.markets.hierarchical.device_bids import DevicePlan
-from lemopt.markets.hierarchical.inputs import HierarchicalMarket, OperatorBids
+from lemopt.markets.hierarchical.inputs import HierarchicalMarket, OperatorBids, as_pairs
 from lemopt.markets.run import Run
-from lemopt.markets.secondary import (
-    Lookahead,
-    Operators,
-    Outlook,
-    Record,
-    Responses,
-    Round,
-    drafted,
-)
+from lemopt.markets.secondary.clearing import drafted
+from lemopt.markets.secondary.inputs import Round
+from lemopt.markets.secondary.lookahead import Lookahead, Outlook
+from lemopt.markets.secondary.operators import Operators, Record
+from lemopt.markets.secondary.scores import Responses
 
 BASE_KW = 1000.0  # (19) adds a tariff to the coefficient of P², on the paper's base of 1 MVA
 
@@ -27,12 +23,13 @@ class TwoTier:
         self.outlooks: dict[int, tuple[np.ndarray, Outlook]] = {}  # by the primary period of each
         self._run, self._due = run, 0
         if market.horizon:
-            length = min(market.horizon.length, len(market.network.periods))
+            length = min(market.horizon.length, len(market.primary.periods))
             self._lookahead = Lookahead(market.secondary, length, run)
         self.record = self.operators.record
         self._setpoint: np.ndarray | None = None
-        wholesale = market.network.wholesale.price_p[0], market.network.wholesale.price_q[0]
-        self._price = np.broadcast_to(wholesale, market.alpha.shape)
+        self._price = np.broadcast_to(
+            market.primary.wholesale.mean_price[:, 0, 0], market.alpha.shape
+        )
 
     def widest(self) -> OperatorBids:
         """For each primary clearing, bids that contain those still to be made."""
@@ -65,19 +62,20 @@ class TwoTier:
             return None
         assets, now = market.secondary.assets, self.record.done // market.step
         if now >= self._due:
-            rows = np.arange(now, min(now + horizon.length, len(market.network.periods)))
-            bus, rounds = market.network.feeder.positions(assets.buses), []
-            for row, known in zip(rows, horizon.known(now, rows), strict=True):
-                bids, setpoint = market.secondary.bids[known * market.step], plan.setpoints[row]
-                setpoint = np.where(np.isnan(setpoint), assets.total(bids.preferred), setpoint)
-                rounds.append(
-                    Round(bids, operators.score, setpoint, plan.price[row, bus], 0 * setpoint)
+            rows, rounds = horizon.rows(now, len(market.primary.periods)), []
+            known = horizon.known(now, rows)
+            for row, read in zip(rows, rows if known is None else known, strict=True):
+                bids = market.secondary.bids[read * market.step]
+                setpoint, price = (
+                    as_pairs(v[row, market.operators]) for v in (plan.power, plan.price)
                 )
+                setpoint = np.where(np.isnan(setpoint), assets.total(bids.preferred), setpoint)
+                rounds.append(Round(bids, operators.score, setpoint, price, 0 * setpoint))
             rounds[0] = replace(rounds[0], setpoint=anchor)
             carried = operators.carried() / market.step
             share = min(len(market.secondary.periods) / market.step - rows[-1], 1.0)
             self.outlooks[now] = carried, self._lookahead.plan(rounds, carried, share)
-            self._due = now + horizon.binding(now, len(market.network.periods))
+            self._due = now + horizon.binding(now, len(market.primary.periods))
         made, (_, outlook) = next(reversed(self.outlooks.items()))
         operators.credit = market.step * outlook.spare[now - made + 1 :].sum(axis=0)
         return outlook.power[0] if now == made else None

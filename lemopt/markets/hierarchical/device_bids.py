@@ -1,136 +1,147 @@
-"""Batteries, vehicles and heat pumps bid to follow a plan, as the market clears period by period.
+"""Linked devices, such as batteries, bid to follow a plan, as the market clears period by period.
 
 A fixed injection would not do. At a limit of the feeder it leaves the price there undetermined,
 and no answer at all if the operators offer less than the plan expected.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from lemopt.components.appliances.arrays import no_appliances
-from lemopt.components.battery import NO_STORAGE
-from lemopt.components.horizon import Horizon
-from lemopt.components.offers import Devices, Offer
-from lemopt.components.outcome import Outcome
-from lemopt.data.result import USABLE
-from lemopt.errors import listing
-from lemopt.markets.primary import PrimaryClearing, PrimaryMarket
-from lemopt.markets.rolling import Planner
-from lemopt.markets.run import Run
-from lemopt.solvers.compile.compiler import check_size
-
-SHORT = 1e-3  # of the capacity: a battery that ends further below its start is named in a warning
+from lemopt.devices.base import Device, LinkedDevice
+from lemopt.devices.fleet import Fleet
+from lemopt.devices.generators import Generators
+from lemopt.devices.loads import Loads
+from lemopt.devices.offers import Offer
+from lemopt.grid.market import GridMarket
+from lemopt.grid.network.circuit import summing
+from lemopt.markets.grid.clearing import Clearing
+from lemopt.markets.grid.model import check_model_size
+from lemopt.markets.grid.solve import planner
+from lemopt.markets.horizon_settings import Horizon
+from lemopt.markets.outcome import Outcome
 
 
 class DevicePlan:
-    """What is expected of each primary period, and where the devices stand now."""
+    """What is expected of each primary period, by device, and the devices' present `state`."""
 
     def __init__(
-        self, forecast: PrimaryMarket, whole: int, horizon: Horizon | None, run: Run, recover: bool
+        self,
+        forecast: GridMarket,
+        whole: int,
+        horizon: Horizon | None,
+        make: Callable[[GridMarket], Clearing],
+        loads_move: bool,
     ) -> None:
-        """Batteries are idle after the first `whole` periods, that is, in a short last one."""
-        self.storage, self.appliances = storage, own = forecast.storage, forecast.appliances
-        self.hours, self.horizon, self.operators = forecast.hours, horizon, forecast.own_loads
-        self.stored, self.level = storage.initial_kwh, own.initial
-        self.bus = np.r_[storage.bus, own.bus]
-        self.is_fixed = run.method == "no_market"  # whether appliances do as they would unplanned
-        if self.is_fixed:
-            loads = forecast.with_appliances(own, own.usual_kw, own.usual_kw).loads
-            forecast = replace(forecast, loads=loads, appliances=no_appliances())
+        """Plans cover the first `whole` periods, and so leave out a short last one."""
+        self.fleet = fleet = forecast.fleet
+        self.horizon, self.loads_move, self.state = horizon, loads_move, fleet.initial
+        self.linked = np.flatnonzero(np.isfinite(self.state))
+        others = np.flatnonzero(np.isnan(self.state))
+        self.owner = np.r_[others, self.linked, self.linked]  # of each column among the bids
+        self.grid = forecast.grid.connected(fleet.at.take(self.owner))
+        taken = set(fleet.first(Generators)[0].names)
+        labels = [label for device, _ in fleet.linked for label in _labels(device)]
+        self.names = [_unused(label, taken) for label in labels * 2]
 
-        count, wholesale = len(forecast.periods), forecast.wholesale
-        self.most_kw = storage.most_kw(self.hours) * (np.arange(count) < whole)[:, None]
-        self.energy, self.levels = np.tile(self.stored, (count, 1)), np.tile(own.aim, (count, 1))
-        everywhere = np.zeros((count, len(forecast.feeder.buses), 2))
-        self.price = everywhere + np.c_[wholesale.price_p, wholesale.price_q][:, None]
-        self.setpoints = np.full((count, self.operators, 2), np.nan)
+        shape, wholesale = (len(forecast.periods), len(self.state)), forecast.wholesale.mean_price
+        self.states, self.power = np.full(shape, np.nan), np.full(shape, complex(np.nan, np.nan))
+        self.price = np.zeros(shape) + wholesale[0] + 1j * wholesale[1]
         # How far the price must stray for a device to leave the plan.
-        self.margin = float(np.abs(wholesale.price_p).mean()) or 0.1
-        self.due, self._failures, self._planner = 0, list[str](), None
-        if whole and (horizon or len(self.bus)):
-            ahead = forecast.during(slice(whole))
+        self.margin = float(np.abs(wholesale[0]).mean()) or 0.1
+        self.due, self.solvers, self._failures, self._planner = (
+            0,
+            set[str | None](),
+            list[str](),
+            None,
+        )
+        if whole and (horizon or len(self.linked)):
             span = horizon or Horizon(whole, whole, 0)
             remedy = "Set `periods`, or a shorter `horizon_hours`."
-            check_size(6 * len(ahead.feeder.buses) * min(span.length, whole), remedy)
-            clearing = partial(PrimaryClearing, run=run, recover=recover)
-            self._planner = Planner(ahead, span, clearing, run)
+            check_model_size(forecast, min(span.length, whole), remedy)
+            ahead = forecast.changed(lambda d: _as_load(d) if self._is_held(d) else d)
+            self._planner = planner(ahead.during(slice(whole)), span, make)
             self.renew(0)
+
+    def _is_held(self, device: Device) -> bool:
+        return isinstance(device, LinkedDevice) and device.SIGN < 0 and not self.loads_move
 
     def renew(self, now: int) -> None:
         """Plan again, if that is due."""
-        planner = self._planner
-        if planner is None or not self.due <= now < planner.count:
+        if self._planner is None or not self.due <= now < self._planner.count:
             return
-        plan, outcome = planner.plan(now, self.stored, self.level)
-        self.due = now + planner.horizon.binding(now, planner.count)
-        if outcome.status not in USABLE:
+        window, outcome, binding = self._planner.plan(now, self.state)
+        self.due, rows = now + binding, window.rows
+        self.solvers.add(outcome.solver)
+        if not outcome.usable:
             self._failures.append(outcome.status)
             return
-        values, rows = outcome.values, slice(now, now + len(plan.periods))
-        self.energy[rows] = values["energy_kwh"]
-        self.price[rows] = np.stack([values["price_p"], values["price_q"]], axis=-1)
-        drawn = np.stack([values["load_p"], values["load_q"]], axis=-1)
-        self.setpoints[rows] = -drawn[:, : self.operators]
-        if plan.appliances.names:
-            self.levels[rows] = plan.appliances.levels(plan.of_appliances(values["load_p"]))
+        self.states[rows], self.power[rows] = outcome.values["state"], outcome.values["power"]
+        self.price[rows] = outcome.values["device_price"]
 
-    def widest(self, forecast: PrimaryMarket) -> PrimaryMarket:
+    def widest(self, forecast: GridMarket) -> GridMarket:
         """All periods, with offers that contain those still to be made."""
-        before, drawn = (
-            np.vstack([self.storage.initial_kwh, self.energy[:-1]]),
-            self.appliances.most_kw,
-        )
-        planned = self._power(before - self.energy).clip(-self.most_kw, self.most_kw)
-        ends = (
-            np.c_[-self.most_kw, -drawn],
-            np.c_[planned, -drawn / 2],
-            np.c_[self.most_kw, 0 * drawn],
-        )
-        return self._offering(forecast, slice(None), *ends)
+        ends = np.sort(self.fleet.stacked(lambda d: d.SIGN * np.stack([d.p.low, d.p.high])), axis=0)
+        low, high = ends[..., self.linked]
+        planned = np.nan_to_num(self.power.real[:, self.linked]).clip(low, high)
+        return self._offering(forecast, slice(None), low, planned, high)
 
-    def offered(self, market: PrimaryMarket, row: int) -> PrimaryMarket:
-        """One period. Each device aims for its plan, and offers only what its energy allows."""
-        most, ends = self.most_kw[row], (self.storage.capacity_kwh, self.energy[row], 0.0)
-        batteries = (self._power(self.stored - end).clip(-most, most) for end in ends)
-        low, aim, high = (
-            np.r_[b, -kw][None] for b, kw in zip(batteries, self._drawn(row), strict=True)
+    def offered(self, market: GridMarket, row: int) -> GridMarket:
+        """One period. Each device aims for its plan, and offers only what its state allows."""
+        horizon, ends = self.horizon, np.zeros((3, 1, len(self.state)))
+        known = horizon.known(row, horizon.rows(row, len(self.states))) if horizon else None
+        for device, at in self.fleet.linked:
+            aim = None if np.isnan(self.states[row, at]).any() else self.states[row, at]
+            if self._is_held(device):
+                ends[:, 0, at] = -device.p.preferred[row]
+            else:
+                reach = np.array(device.reach(row, self.state[at], aim, known))
+                ends[:, 0, at] = device.SIGN * reach[:: device.SIGN]
+        low, kw, high = ends[..., self.linked]
+        return self._offering(market, slice(row, row + 1), low, kw.clip(low, high), high)
+
+    def _offering(
+        self, market: GridMarket, rows: slice, low: np.ndarray, aim: np.ndarray, high: np.ndarray
+    ) -> GridMarket:
+        """With each device as two generators: a cheap one up to its aim, and a dear one beyond."""
+        if not len(self.linked):
+            return market
+        price, kvar = (
+            self.price.real[rows, self.linked],
+            market.fleet.preferred.imag[:, self.linked],
         )
-        return self._offering(market, slice(row, row + 1), low, aim.clip(low, high), high)
+        prices = np.c_[price - self.margin, price + self.margin]
+        steps = Generators(
+            self.names,
+            self.fleet.at.take(np.tile(self.linked, 2)),
+            Offer.of(np.c_[low, 0 * low], np.c_[aim, high - aim], price=prices),
+            Offer.of(*[np.c_[kvar, 0 * kvar]] * 2),
+        )
+        others = (d for d in market.fleet.devices if not (isinstance(d, LinkedDevice) and d.names))
+        return replace(market, fleet=Fleet((*others, steps)), grid=self.grid)
 
-    def _drawn(self, row: int) -> list[np.ndarray]:
-        """The most that each appliance may draw, its aim, and the least."""
-        own = self.appliances
-        if self.is_fixed or not own.names:
-            return [own.usual_kw[row]] * 3
-        low, high = (bound[row] for bound in own.viable)
-        if self.horizon and self.horizon.day:
-            low, high = (b[0] for b in self.horizon.expected(own, row, self.level, False).viable)
-        ends = high, self.levels[row], np.minimum(low, high)
-        return [own.power_for(row, self.level, end) for end in ends]
-
-    def settle(self, offered: PrimaryMarket, outcome: Outcome, row: int) -> Outcome:
-        """Moves the devices on. Gives the outcome with each as itself. Bids are no cost."""
-        storage, values = self.storage, outcome.values
-        if not len(self.bus):
+    def settle(self, offered: GridMarket, outcome: Outcome, row: int) -> Outcome:
+        """Moves the devices on. Gives the outcome with each as itself, at its cost and not its bid."""
+        if not len(self.linked):
             return outcome
-        first = -2 * len(self.bus)
-        steps = values["generator_p"][0, first:]
-        power, given = np.split(steps.reshape(2, -1).sum(axis=0), [len(storage.names)])
-        gained = storage.gained(-self.hours * power)
-        self.stored = np.clip(self.stored + gained, 0, storage.capacity_kwh)
-        self.level = self.appliances.step(row, self.level, -given)
-        others = {name: values[name][:, :first] for name in ("generator_p", "generator_q")}
-        others["load_p"] = np.c_[values["load_p"], 0.0 - given[None]]
-        others["load_q"] = np.c_[values["load_q"], np.zeros((1, len(given)))]
-        bid = self.hours * offered.generators.p.price[0, first:] @ steps
-        others |= {"cost": values["cost"] - bid} if "cost" in values else {}
+        values, count = dict(outcome.values), len(self.state)
+        hourly = -offered.fleet.devices[-1].cost(values["power"][:, -len(self.names) :])
+        values["power"] = values["power"] @ summing(self.owner, count)
+        values["device_price"] = values["device_price"][:, np.argsort(self.owner[:count])]
+        self.state = self.state.copy()
+        for device, at in self.fleet.linked:
+            power = device.SIGN * values["power"][:, at]
+            self.state[at] = device.step(row, self.state[at], power[0].real)
+            hourly += device.take([row]).cost(power)
+        change = offered.hours * hourly[0]
+        values |= {"state": self.state[None]}
+        values |= {"cost": values["cost"] + change} if "cost" in values else {}
         return replace(
             outcome,
-            values=values | others | {"storage_p": power[None], "energy_kwh": self.stored[None]},
-            objective=outcome.objective - bid,
-            bound=outcome.bound - bid,
+            values=values,
+            objective=outcome.objective + change,
+            bound=outcome.bound + change,
         )
 
     @property
@@ -138,7 +149,8 @@ class DevicePlan:
         if not self._failures:
             return []
         if not self.horizon:
-            who = "The storage moves" if self.storage.names else "The appliances move"
+            is_storage = any(device.SIGN > 0 for device, _ in self.fleet.linked)
+            who = "The storage moves" if is_storage else "The appliances move"
             return [
                 f"{who} only where the feeder needs it, because the plan for the whole run was "
                 f"{self._failures[0]}."
@@ -147,39 +159,14 @@ class DevicePlan:
             f"{len(self._failures):,} plans were {self._failures[0]}; there, the one before stood."
         ]
 
-    def findings(self, cleared: int) -> list[str]:
-        storage = self.storage
-        short = storage.final_kwh - self.stored > SHORT * storage.capacity_kwh
-        if cleared < len(self.energy) or not short.any():
-            return []
-        names = listing([name for name, low in zip(storage.names, short, strict=True) if low])
-        return [f"The storage {names} left its plan, and ends with less energy than it began with."]
 
-    def _power(self, drained_kwh: np.ndarray) -> np.ndarray:
-        return -self.storage.charged(-drained_kwh) / self.hours
+def _labels(device: Device) -> list[str]:
+    return [name if device.KEY == Loads.KEY else f"{device.KEY} {name}" for name in device.names]
 
-    def _offering(
-        self, market: PrimaryMarket, rows: slice, low: np.ndarray, aim: np.ndarray, high: np.ndarray
-    ) -> PrimaryMarket:
-        """With each device as two generators: a cheap one up to its aim, and a dear one beyond."""
-        if not len(self.bus):
-            return market
-        taken, price = set(market.generators.names), self.price[rows, self.bus, 0]
-        labels = [f"storage {name}" for name in self.storage.names] + self.appliances.labels
-        prices = np.c_[price - self.margin, price + self.margin]
-        steps = Devices(
-            [_unused(label, taken) for label in labels * 2],
-            np.tile(self.bus, 2),
-            Offer.of(np.c_[low, 0 * low], np.c_[aim, high - aim], price=prices),
-            Offer.of(0 * prices, 0 * prices),
-        )
-        return replace(
-            market,
-            loads=market.loads.first(self.operators),
-            generators=market.generators.joined(steps),
-            storage=NO_STORAGE,
-            appliances=no_appliances(),
-        )
+
+def _as_load(device: Device) -> Loads:
+    p, q = (Offer.fixed(offer.preferred) for offer in (device.p, device.q))
+    return Loads(_labels(device), device.at, p, q)
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -5,8 +5,9 @@ import pandas as pd
 
 from lemopt.data.instance import Instance
 from lemopt.data.panel import long_table
-from lemopt.markets.primary import bump, generate_feeder
-from lemopt.markets.secondary import draw_assets
+from lemopt.markets.primary.generate import bump
+from lemopt.markets.primary.generate import generate as generate_feeder
+from lemopt.markets.secondary.generate import draw_assets
 
 START_HOUR = 11
 

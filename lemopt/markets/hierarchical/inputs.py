@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from lemopt.components.horizon import Horizon
-from lemopt.components.offers import Devices, Offer
 from lemopt.data.instance import Instance
 from lemopt.data.panel import Panel
+from lemopt.devices.connections import Connections
+from lemopt.devices.loads import Loads
+from lemopt.devices.offers import Offer
+from lemopt.grid.choice import on_network, positions_in
+from lemopt.grid.market import GridMarket
+from lemopt.grid.network.legs import in_order
 from lemopt.markets.hierarchical.schema import ALPHA, HierarchicalSettings, periods_per_clearing
-from lemopt.markets.primary import PrimaryMarket
-from lemopt.markets.secondary import Assets, Bids, SecondaryMarket, flexible_bids
+from lemopt.markets.horizon_settings import Horizon
+from lemopt.markets.secondary.generate import flexible_bids
+from lemopt.markets.secondary.inputs import Assets, Bids, SecondaryMarket
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class OperatorBids:
 @dataclass(frozen=True)
 class HierarchicalMarket:
     secondary: SecondaryMarket
-    network: PrimaryMarket  # with a row for each primary clearing, and no loads but appliances
+    primary: GridMarket  # with a row for each clearing. Its loads are the operators
     step: int  # the periods in one primary period
     alpha: np.ndarray
     settings: HierarchicalSettings
@@ -41,7 +46,7 @@ class HierarchicalMarket:
     @classmethod
     def of(cls, instance: Instance) -> "HierarchicalMarket":
         periods = instance.periods[: instance.settings.periods]
-        assets = Assets.of(instance.tables["assets"])
+        assets = _assets(instance)
         secondary = SecondaryMarket.of(instance, periods, assets, _bids(instance, periods, assets))
         step, settings = periods_per_clearing(instance), instance.settings
         if settings.horizon_hours and settings.budget == "strict":  # (21) takes its place
@@ -49,14 +54,19 @@ class HierarchicalMarket:
         alpha = np.full((len(assets.buses), 2), ALPHA)
         if (table := instance.tables.get("operators")) is not None:
             columns = table.set_index("bus")[["alpha_p", "alpha_q"]]
-            alpha = columns.reindex(assets.buses, fill_value=ALPHA).to_numpy()
-        return cls(
-            secondary,
-            PrimaryMarket.of(instance, step, len(periods)),
-            step,
-            alpha,
-            instance.settings,
+            alpha = columns.reindex(assets.sites["bus"], fill_value=ALPHA).to_numpy()
+        primary = GridMarket.of(instance, step, len(periods))
+        idle = Offer.fixed(np.zeros((len(primary.periods), len(alpha))))
+        loads = Loads(
+            assets.buses, Connections.of(assets.sites, positions_in(instance)), idle, idle
         )
+        primary = primary.with_fleet(primary.fleet.map(lambda d: loads if type(d) is Loads else d))
+        return cls(secondary, primary, step, alpha, settings)
+
+    @property
+    def operators(self) -> slice:
+        """Their columns among the primary market's devices."""
+        return self.primary.fleet.first(Loads)[1]
 
     @property
     def renewed(self) -> np.ndarray:
@@ -66,10 +76,7 @@ class HierarchicalMarket:
 
     @property
     def horizon(self) -> Horizon | None:
-        return Horizon.of(self.settings, 60 * self.network.hours)
-
-    def with_operators(self, network: PrimaryMarket, bids: OperatorBids) -> PrimaryMarket:
-        return replace(network, loads=network.appliances.beside(self.as_loads(bids)))
+        return Horizon.of(self.settings, 60 * self.primary.hours)
 
     def whole_ranges(self) -> OperatorBids:
         """For each primary clearing, the plain sums of the assets' bids."""
@@ -77,7 +84,7 @@ class HierarchicalMarket:
         baseline, low, high = map(assets.total, (bids.baseline, bids.low, bids.high))
         return OperatorBids(baseline, low, high, np.broadcast_to(self.alpha, low.shape))
 
-    def as_loads(self, bids: OperatorBids) -> Devices:
+    def with_bids(self, primary: GridMarket, bids: OperatorBids) -> GridMarket:
         """A net load has the disutility (15), and a net generator the cost (16).
 
         A load that wants to draw nothing has exactly that cost, so one device serves for both.
@@ -91,7 +98,21 @@ class HierarchicalMarket:
             Offer.of(-bids.high[..., k], -bids.low[..., k], wanted[..., k], weight=weight[..., k])
             for k in range(2)
         )
-        return Devices(assets.buses, self.network.feeder.positions(assets.buses), p, q)
+        return primary.changed(lambda d: replace(d, p=p, q=q) if type(d) is Loads else d)
+
+
+def as_pairs(kva: np.ndarray) -> np.ndarray:
+    """With a last axis of P and Q, as the secondary market has it."""
+    return np.stack([kva.real, kva.imag], axis=-1)
+
+
+def _assets(instance: Instance) -> Assets:
+    rows = instance.tables["assets"]
+    if not on_network(instance):
+        return Assets.of(rows)
+    at = Connections.of(rows, positions_in(instance))
+    phases = list(map(in_order, at.phases, at.connection))
+    return Assets.of(rows.assign(phases=phases, connection=at.connection), ("phases", "connection"))
 
 
 def _bids(instance: Instance, periods: pd.Index, assets: Assets) -> Bids:

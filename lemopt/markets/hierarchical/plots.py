@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.lines import Line2D
 
-from lemopt.components.plots import appliance_plots
 from lemopt.data.result import Result
-from lemopt.markets import secondary
-from lemopt.markets.secondary import band, legend, line
+from lemopt.markets.grid.plots import appliance_plots
+from lemopt.markets.secondary import plots as secondary
+from lemopt.markets.secondary.plots import band, legend, line
 from lemopt.report.axes import BLUE, GREY, RED, Plot, metric_bars, money, period_axis
 
 COLOUR = {"two_tier": RED, "primary_only": BLUE, "no_market": GREY}
@@ -24,7 +24,7 @@ Named = list[tuple[object, str]]
 def plots(result: Result) -> dict[str, Plot]:
     overlays = _overlays({result.method: result})
     devices = {name: partial(plot, result) for name, plot in appliance_plots(result).items()}
-    return secondary.result_plots(result) | overlays | {"price_map": _price_map(result)} | devices
+    return secondary.plots(result) | overlays | {"price_map": _price_map(result)} | devices
 
 
 def comparison_plots(results: dict[str, Result]) -> dict[str, Plot]:

@@ -1,23 +1,25 @@
 """One Result for both tiers."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lemopt.components.horizon import PLANNED
-from lemopt.data.panel import long_table
 from lemopt.data.result import Check, Result, worst_status
-from lemopt.markets import secondary as lower
+from lemopt.devices.base import LinkedDevice
+from lemopt.grid.audit import audit as audit_flows
+from lemopt.markets.grid.results import report as primary_report
+from lemopt.markets.grid.results import stacked
 from lemopt.markets.hierarchical.checks import between_tiers, flat_rules, horizon_budget, totals
 from lemopt.markets.hierarchical.designs import TwoTier
 from lemopt.markets.hierarchical.inputs import OperatorBids
-from lemopt.markets.hierarchical.power_flow import add_power_flow
 from lemopt.markets.hierarchical.turns import Turns
-from lemopt.markets.primary import report as primary_report
+from lemopt.markets.horizon_settings import PLANNED
 from lemopt.markets.run import Run
-from lemopt.markets.secondary import Audit, Setpoints
+from lemopt.markets.secondary import results as lower
+from lemopt.markets.secondary.checks import TOLERANCE, Audit
+from lemopt.markets.secondary.inputs import Setpoints
+from lemopt.solvers.dispatch import joined
 
 
 def report(turns: Turns, run: Run) -> Result:
@@ -28,6 +30,9 @@ def report(turns: Turns, run: Run) -> Result:
     share = np.bincount(clearing) / market.step  # below 1 if the last is cut short
     bids = OperatorBids.stack(turns.bids[: len(share)])
     result = _primary_tier(turns, bids, share)
+    unlisted = {
+        "loads": result.tables.pop("loads")
+    }  # the operators, as the primary market has them
 
     power, price = (np.stack(rows)[clearing] for rows in (turns.setpoints, turns.prices))
     setpoints = Setpoints(power, price, market.renewed[:done])
@@ -38,9 +43,9 @@ def report(turns: Turns, run: Run) -> Result:
         tables["operators"][name] = values[clearing, :, 0].ravel()
     result.tables = tables | result.tables
 
+    result.solver = joined([result.solver, *turns.plan.solvers])
     if isinstance(design, TwoTier):
-        solvers = design.operators.clearing.solvers | {str(result.solver)}
-        result.solver = ", ".join(sorted(solvers))
+        result.solver = joined([result.solver, *design.operators.clearing.solvers])
         if not design.operators.clearing.proven:
             result.status = "feasible"
     if (horizon := market.horizon) and horizon.binding(0, len(share)) < len(share):
@@ -53,24 +58,22 @@ def report(turns: Turns, run: Run) -> Result:
             np.array(design.operators.allowances),
         )
     result.metrics = lower.metrics(secondary, tables) | result.metrics
-    add_power_flow(result, market)
-    result.warnings += turns.plan.findings(len(turns.outcomes))
+    _add_power_flow(result, turns, clearing)
     if run.method != "no_market":
         result.warnings += lower.findings(tables)
-    stages = {}
     if isinstance(design, TwoTier) and not run.skip_if_customised(result, "stages"):
-        stages = {"stages": lower.stages_table(design.operators)}
+        unlisted["stages"] = lower.stages_table(design.operators)
 
     def audit(result: Result) -> list[Check]:
-        its = Audit(secondary, setpoints, result.tables | stages)
-        found = [*its.settlement(), *between_tiers(market, result.tables)]
+        its = Audit(secondary, setpoints, result.tables | unlisted)
+        found = [*its.settlement(), *between_tiers(market, result.tables | unlisted)]
         figures = its.totals(result.metrics).value, *totals(market, result)
-        found.append(Check("tier_totals", figures, lower.TOLERANCE))
+        found.append(Check("tier_totals", figures, TOLERANCE))
         found += (
             its.rules() if isinstance(design, TwoTier) else [flat_rules(market, its, run.method)]
         )
         found += [horizon_budget(market, result.tables)] if "plans" in result.tables else []
-        return [*found, its.stages(allowances)] if stages else found
+        return [*found, its.stages(allowances)] if "stages" in unlisted else found
 
     run.check(result, audit)
     return result
@@ -78,7 +81,7 @@ def report(turns: Turns, run: Run) -> Result:
 
 def _plans(turns: Turns, design: TwoTier) -> pd.DataFrame:
     """The two sides of (21) in each plan, for P and Q together."""
-    market, hours = turns.market, turns.network.hours
+    market, hours = turns.market, turns.market.primary.hours
     made = {
         row: pair for row, pair in design.outlooks.items() if row * market.step < design.record.done
     }
@@ -86,33 +89,44 @@ def _plans(turns: Turns, design: TwoTier) -> pd.DataFrame:
     for name in ("revenue", "payments", "deficit"):
         columns[name] = [getattr(outlook, name) for _, outlook in made.values()]
     money: dict[str, Any] = {name: hours * np.sum(v, axis=-1) + 0.0 for name, v in columns.items()}
-    return long_table(
-        turns.network.periods[list(made)], "bus", market.secondary.assets.buses, **money
-    )
+    return market.secondary.assets.table(market.primary.periods[list(made)], 1, **money)
+
+
+def _add_power_flow(result: Result, turns: Turns, clearing: np.ndarray) -> None:
+    """Of the schedules. A limit that they break is a finding: the primary market never saw them."""
+    market, secondary, tables = turns.market, turns.market.secondary, result.tables
+    values, periods = stacked(turns.outcomes), secondary.periods[: len(clearing)]
+    dispatch = {n: values[n][clearing] for n in ("power", "source_v", "added") if n in values}
+    scheduled = secondary.assets.total(turns.design.record.power[: len(periods)])
+    dispatch["power"][:, market.operators] = scheduled @ [1, 1j]
+    found, lines = audit_flows(market.primary.grid, periods, dispatch, market.step), tables["lines"]
+    tables["flows"] = flows = found.periods.drop(columns="violations")
+    flows.insert(0, "period", periods)
+    lines["setpoint_loading_pct"] = lines["loading_pct"]
+    lines["loading_pct"], tables["violations"] = found.loading_pct.ravel(), found.violations
+    result.warnings += found.warnings
+    result.metrics |= found.metrics
+    result.metrics["scheduled_import_kwh"] = secondary.hours * flows["import_kw"].sum(skipna=False)
 
 
 def _primary_tier(turns: Turns, bids: OperatorBids, share: np.ndarray) -> Result:
     market, count = turns.market, len(share)
-    cleared = market.with_operators(turns.network.only(slice(count)), bids)
-    storage = cleared.storage  # the market does not promise to refill it: that is a finding
-    cleared = replace(cleared, storage=replace(storage, final_kwh=0 * storage.final_kwh))
-    result = primary_report(cleared, turns.outcomes[:count], turns.primary)
-    tables, hours = result.tables, share * cleared.hours
-    paid = np.zeros(count)
-    signs = {"loads": -1, "generators": 1, "storage": 1, "vehicles": -1, "heat_pumps": -1}
-    for name, sign in signs.items():
-        if (table := tables.get(name)) is None:
-            continue
-        table["payment"] *= share.repeat(len(table) // count)
-        paid += sign * table["payment"].to_numpy().reshape(count, -1).sum(axis=1)
-        if name == "loads" or table.empty:  # the loads are the operators
+    cleared = market.with_bids(market.primary.only(slice(count)), bids)
+    cleared = cleared.changed(lambda d: d.unbound_at_end() if isinstance(d, LinkedDevice) else d)
+    result = primary_report(cleared, turns.outcomes[:count], turns.clearing, by_bids=True)
+    tables, hours, values = result.tables, share * cleared.hours, stacked(turns.outcomes[:count])
+    if count == len(market.primary.periods):
+        result.warnings += cleared.fleet.findings(values["power"], cleared.forecast)
+    for name in tables.keys() & {table.name for d in cleared.fleet.devices for table in d.TABLES}:
+        if (table := tables[name]).empty:
             del tables[name]
-    periods = tables["periods"]
+        table["payment"] *= share.repeat(len(table) // count)
+    paid = hours * (values["device_price"] * values["power"].conj()).real.sum(axis=1)
+    periods, kva = tables["periods"], cleared.grid.restored(values["flow"]).source_kva
     bought = periods["import_kw"].to_numpy()
-    wholesale = cleared.wholesale.cost(bought, periods["import_kvar"].to_numpy())
     periods["cost"] *= share
-    periods["price_p"] = cleared.wholesale.price_p
-    periods["surplus"] = -paid - hours * wholesale
+    periods["price_p"] = cleared.wholesale.mean_price[0, :, 0]
+    periods["surplus"] = -paid - hours * cleared.wholesale.cost(kva.real, kva.imag)
     result.metrics = {
         "cost": periods["cost"].sum(),
         "import_kwh": hours @ bought,

@@ -1,27 +1,28 @@
 """The tables, settings and methods of the two-tier market."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
 import pandas as pd
 from pydantic import Field
 
-from lemopt.components.appliances import tables as appliances
-from lemopt.components.battery import STORAGE
-from lemopt.components.horizon import validate_horizon
-from lemopt.components.offers import GENERATORS
-from lemopt.components.wholesale import LINEAR_PRICES
 from lemopt.data.faults import Faults
 from lemopt.data.instance import Instance
 from lemopt.data.schema import PERIOD, Schema, Table, number, text
+from lemopt.devices.wholesale import PRICES_BY_SOURCE
 from lemopt.errors import listing
-from lemopt.grid.tables import BUSES, LINES
-from lemopt.markets import primary, secondary
+from lemopt.grid.choice import WIRING
+from lemopt.grid.network import tables as network
+from lemopt.grid.network.validate import validate_connections
+from lemopt.markets.grid.schema import PrimarySettings, Tables, device_tables, validate_market
+from lemopt.markets.secondary import schema as secondary
 
 ALPHA = 6e-6  # the middle of the paper's 4 to 8 per MW² per h
 
 ASSETS = replace(
     secondary.ASSETS,
+    doc="Loads, generators and batteries. A bus has one operator for each connection that they use",
     columns=(
         *(
             replace(column, refers="buses.bus") if column.name == "bus" else column
@@ -35,6 +36,7 @@ ASSETS = replace(
             required=False,
             refers="profiles.profile",
         ),
+        *WIRING,
     ),
 )
 PROFILES = Table(
@@ -48,22 +50,16 @@ OPERATORS = Table(
     "operators",
     "The fixed part of each operator's cost when it is a net generator",
     (
-        text("bus", "The operator's bus", refers="assets.bus"),
+        text("bus", "The bus of one operator or more", refers="assets.bus"),
         number("alpha_p", "per kW² per h", "Cost of squared output", default=ALPHA, at_least=0),
         number("alpha_q", "per kvar² per h", "The same for Q", default=ALPHA, at_least=0),
     ),
     key=("bus",),
     required=False,
 )
-PRICES = replace(
-    LINEAR_PRICES,
-    doc="Wholesale prices at the slack bus. A row holds until the next",
-    every_period=False,
-    of_prices=False,
-)
 
 
-class HierarchicalSettings(secondary.Rules, primary.PrimarySettings):
+class HierarchicalSettings(secondary.Rules, PrimarySettings):
     primary_minutes: float = Field(
         5, gt=0, description="Time between primary clearings: a whole number of periods"
     )
@@ -86,12 +82,11 @@ def periods_per_clearing(instance: Instance) -> int:
 
 
 def _validate(instance: Instance, faults: Faults) -> None:
-    primary.validate_network(instance, faults)
+    if circuit := validate_market(instance, faults, periods_per_clearing(instance)):
+        validate_connections(circuit, "assets", instance.tables["assets"], faults)
     secondary.check_meters(instance, faults)
     (_check_with_bids if "bids" in instance.tables else _check_with_profiles)(instance, faults)
     _check_timing(instance, faults)
-    appliances.validate_appliances(instance, faults, periods_per_clearing(instance))
-    validate_horizon(instance, faults, periods_per_clearing(instance))
 
 
 def _check_with_bids(instance: Instance, faults: Faults) -> None:
@@ -149,22 +144,21 @@ def _is_uneven(periods: pd.Index) -> bool:
     return bool(periods[-1] - periods[0] >= len(periods))
 
 
+def _tables() -> Iterator[Table]:
+    """The assets take the place of loads, and a row of prices or weather holds until the next."""
+    grid = (replace(t, required=True) if t.name == "lines" else t for t in network.TABLES)
+    own = ASSETS, secondary.BIDS.optional(), PROFILES, OPERATORS, secondary.METERED
+    for table in (*grid, PRICES_BY_SOURCE, *own, *device_tables(*WIRING)):
+        if table.of_prices:
+            doc = f"{table.doc}. A row holds until the next"
+            yield replace(table, every_period=False, of_prices=False, doc=doc)
+        elif table.name != "loads":
+            yield table
+
+
 SCHEMA = Schema(
     "Operators clear their assets each minute, and bid into the feeder's market every five",
-    (
-        BUSES,
-        LINES,
-        PRICES,
-        ASSETS,
-        secondary.BIDS.optional(),
-        PROFILES,
-        OPERATORS,
-        secondary.METERED,
-        GENERATORS,
-        STORAGE,
-        *appliances.tables(),
-        appliances.held(appliances.WEATHER),
-    ),
+    Tables(_tables),
     HierarchicalSettings,
     {
         "two_tier": "A secondary market at each bus, under the primary market",

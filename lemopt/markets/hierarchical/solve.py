@@ -5,14 +5,15 @@ import pyomo.environ as pyo
 from lemopt.data.instance import Instance
 from lemopt.data.result import Result
 from lemopt.errors import InputError
-from lemopt.markets import primary
+from lemopt.markets.grid.results import report as primary_report
+from lemopt.markets.grid.solve import started
 from lemopt.markets.hierarchical.designs import TwoTier
 from lemopt.markets.hierarchical.inputs import HierarchicalMarket
 from lemopt.markets.hierarchical.results import report
 from lemopt.markets.hierarchical.turns import PrimaryNotCleared, start
-from lemopt.markets.primary import report as primary_report
 from lemopt.markets.run import Run
-from lemopt.markets.secondary import NotCleared, build_stage
+from lemopt.markets.secondary.clearing import NotCleared
+from lemopt.markets.secondary.solve import build_stage
 
 
 def clear(instance: Instance, run: Run) -> Result:
@@ -24,7 +25,7 @@ def clear(instance: Instance, run: Run) -> Result:
         for _ in run.track(range(len(periods)), "Clearing periods"):
             turns.advance()
     except PrimaryNotCleared as stop:
-        failure = primary_report(stop.market, [stop.outcome], turns.primary)
+        failure = primary_report(stop.market, [stop.outcome], turns.clearing)
         failure.message = f"The primary market did not clear. {failure.message}"
     except NotCleared as stop:
         period = periods[turns.design.record.done]
@@ -33,6 +34,8 @@ def clear(instance: Instance, run: Run) -> Result:
     done = turns.design.record.done
     result = report(turns, run) if done else Result("failed")
     result.warnings += turns.plan.warnings
+    if market.settings.primary_method == "pac" and turns.plan.solvers:
+        result.warnings.append("PAC clears each primary period, but the plans are made centrally.")
     if failure is not None:
         result.status, result.message = failure.status, failure.message
         result.solver = result.solver or failure.solver
@@ -56,8 +59,7 @@ def build(instance: Instance, stage: str | None, period: int | None) -> pyo.Conc
         for _ in range(now - now % market.step if is_primary else now):
             turns.advance()
         if is_primary:
-            offered = turns.next_primary()[1]
-            return primary.build_model(offered, turns.primary.sizes)
+            return started(turns.clearing.model, turns.next_primary()[1])
         turns.clear_primary_if_due()
         data = design.operators.next_round(turns.setpoints[-1], turns.prices[-1])
         return build_stage(market.secondary, data, str(stage))

@@ -1,21 +1,24 @@
 """Runs the two tiers in turn, as in figure 3 of the paper."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from lemopt.components.outcome import Outcome
-from lemopt.data.result import USABLE
-from lemopt.markets import primary
+from lemopt.grid.market import GridMarket
+from lemopt.markets.grid.clearing import Clearing
+from lemopt.markets.grid.solve import clearing_for
 from lemopt.markets.hierarchical.designs import DESIGNS, PrimaryOnly, TwoTier
 from lemopt.markets.hierarchical.device_bids import DevicePlan
-from lemopt.markets.hierarchical.inputs import HierarchicalMarket, OperatorBids
-from lemopt.markets.primary import PrimaryClearing, PrimaryMarket
+from lemopt.markets.hierarchical.inputs import HierarchicalMarket, OperatorBids, as_pairs
+from lemopt.markets.outcome import Outcome
 from lemopt.markets.run import Run
+from lemopt.solvers.backends import local
+from lemopt.solvers.dispatch import able, joined, split
 
 
 class PrimaryNotCleared(Exception):
-    def __init__(self, market: PrimaryMarket, outcome: Outcome) -> None:
+    def __init__(self, market: GridMarket, outcome: Outcome) -> None:
         super().__init__(outcome.message)
         self.market, self.outcome = market, outcome
 
@@ -26,13 +29,11 @@ class Turns:
     def __init__(
         self,
         market: HierarchicalMarket,
-        network: PrimaryMarket,
         design: TwoTier | PrimaryOnly,
         plan: DevicePlan,
-        primary: PrimaryClearing,
+        clearing: Clearing,
     ) -> None:
-        self.market, self.network, self.design = market, network, design
-        self.plan, self.primary = plan, primary
+        self.market, self.design, self.plan, self.clearing = market, design, plan, clearing
         self.bids: list[OperatorBids] = []
         self.outcomes: list[Outcome] = []
         self.setpoints: list[np.ndarray] = []
@@ -43,39 +44,47 @@ class Turns:
         self.clear_primary_if_due()
         self.design.follow(self.setpoints[-1], self.prices[-1])
 
-    def next_primary(self) -> tuple[OperatorBids, PrimaryMarket]:
+    def next_primary(self) -> tuple[OperatorBids, GridMarket]:
         """The operators' bids for it, and the market with the devices' too."""
         row = len(self.outcomes)
         self.plan.renew(row)
         bid = self.design.bid(self.plan)
-        offered = replace(self.network.only(slice(row, row + 1)), loads=self.market.as_loads(bid))
+        offered = self.market.with_bids(self.market.primary.only(slice(row, row + 1)), bid)
         return bid, self.plan.offered(offered, row)
 
     def clear_primary_if_due(self) -> None:
         if self.design.record.done < len(self.outcomes) * self.market.step:
             return
         bid, offered = self.next_primary()
-        outcome = self.primary.clear(offered)
-        if outcome.status not in USABLE:
+        outcome = self.clearing.clear(offered)
+        if not outcome.usable:
             raise PrimaryNotCleared(offered, outcome)
-        values, bus = outcome.values, offered.loads.bus
+        outcome = self.plan.settle(offered, outcome, len(self.outcomes))
         self.bids.append(bid)
-        self.outcomes.append(self.plan.settle(offered, outcome, len(self.outcomes)))
-        self.setpoints.append(-np.column_stack([values["load_p"][0], values["load_q"][0]]))
-        self.prices.append(np.column_stack([values["price_p"][0, bus], values["price_q"][0, bus]]))
+        self.outcomes.append(outcome)
+        self.setpoints.append(as_pairs(outcome.values["power"][0, self.market.operators]))
+        self.prices.append(as_pairs(outcome.values["device_price"][0, self.market.operators]))
 
 
 def start(market: HierarchicalMarket, run: Run) -> Turns:
-    settings, design = market.settings, DESIGNS[run.method](market, run)
-    network = (
-        replace(market.network, limits="ignore") if run.method == "no_market" else market.network
-    )
-    forecast = market.with_operators(network, design.widest())
+    settings, has_market = market.settings, run.method != "no_market"
+    if not has_market:
+        market = replace(market, primary=replace(market.primary, limits="ignore"))
+    lower = joined(name for name in split(run.solver) if name != local.NAME)
+    design = DESIGNS[run.method](market, _with_solver(run, lower))
+    kind = "SOCP" if market.primary.formulation.CONVEX else "nonconvex"
+    run = _with_solver(run, run.solver if able(run.solver, kind) else None)
+    forecast = market.with_bids(market.primary, design.widest())
     whole = len(market.secondary.periods) // market.step
-    plan = DevicePlan(forecast, whole, market.horizon, run, settings.recover)
-    forecast = plan.widest(forecast)
+    central = partial(clearing_for, run=run, settings=settings, method="central")
+    plan = DevicePlan(forecast, whole, market.horizon, central, has_market)
     if settings.primary_method == "pac":
-        clearing = primary.pac_clearing(forecast, settings, run)
-    else:
-        clearing = PrimaryClearing(forecast, run, recover=settings.recover)
-    return Turns(market, network, design, plan, clearing)
+        run = _with_solver(run, None)
+    clearing = clearing_for(plan.widest(forecast), run, settings, settings.primary_method)
+    return Turns(market, design, plan, clearing)
+
+
+def _with_solver(run: Run, solver: str | None) -> Run:
+    """A tier whose models none of the named solvers is for keeps its usual one."""
+    options = run.solver_options if solver or not run.solver else None
+    return replace(run, solver=solver, solver_options=options)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lemopt.data.instance import Instance
-from lemopt.markets.primary import generate_feeder as balanced
+from lemopt.markets.primary.generate import generate as balanced
 
 ONE_PHASE = 0.6  # the share of loads and PV that are on one phase
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from lemopt.components import plots as shared
 from lemopt.data.result import Result
 from lemopt.grid.plots import draw_feeder, draw_profile, draw_voltage_limits
+from lemopt.markets.grid import plots as shared
 from lemopt.report.axes import BLUE, COLOURS, GREEN, ORANGE, Plot, money, period_axis
 
 PHASE_COLOURS = {1: BLUE, 2: ORANGE, 3: GREEN}

@@ -9,8 +9,11 @@ from lemopt.data.faults import SHOWN, Faults
 from lemopt.data.instance import Instance
 from lemopt.data.schema import ANY_PERIOD, TARIFFS, Schema, Table, number, text
 from lemopt.errors import listing
-from lemopt.grid.tables import BUSES, LINES, FeederSettings, validate_feeder
-from lemopt.markets.household import (
+from lemopt.grid.choice import WIRING, validate_grid
+from lemopt.grid.network import tables as network
+from lemopt.grid.network.validate import validate_connections
+from lemopt.grid.tables import FeederSettings
+from lemopt.markets.household.schema import (
     FLEXIBILITY,
     HISTORY,
     SCENARIOS,
@@ -58,6 +61,7 @@ PLAYERS = Table(
         number("min_rating", "", "Rule: a partner has at least this `rating`", required=False),
         text("prefers_source", "Rule: a partner has this `source`", required=False),
         FLEXIBILITY,
+        *WIRING,
     ),
     key=("player",),
     required=False,
@@ -91,7 +95,8 @@ def validate(instance: Instance, faults: Faults) -> None:
         _check_sides(instance.tables["blocks"], faults)
         _check_block_names(instance.tables["blocks"], faults)
     validate_scenarios(instance, faults)
-    validate_feeder(instance, faults)
+    if (circuit := validate_grid(instance, faults)) and "players" in instance.tables:
+        validate_connections(circuit, "players", instance.tables["players"], faults)
     _check_preferences(instance, faults)
     _check_rules(instance, faults)
     if "buses" in instance.tables:
@@ -191,8 +196,7 @@ SCHEMA = Schema(
         PLAYERS,
         SCENARIOS,
         HISTORY,
-        BUSES.optional(),
-        LINES.optional(),
+        *(table.optional() for table in network.TABLES),
     ),
     settings=P2PSettings,
     methods={

@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from lemopt.data.instance import Instance
 from lemopt.data.result import USABLE, Check, Result, worst_status
 from lemopt.errors import InputError, listing
-from lemopt.markets import household
 from lemopt.markets.horizon import build_horizon, period_failures
+from lemopt.markets.household import solve as household
 from lemopt.markets.p2p import batches
 from lemopt.markets.p2p.checks import checks
 from lemopt.markets.p2p.inputs import DESIGNS, Design, OrderBook, P2pMarket
@@ -22,6 +22,7 @@ from lemopt.markets.p2p.preferences import Preferences
 from lemopt.markets.p2p.results import TradeSettlement
 from lemopt.markets.run import Run
 from lemopt.solvers.compile.compiler import check_size
+from lemopt.solvers.dispatch import joined
 
 MOST_PAIRS = 200_000  # of an offer and a bid in the MILP; each takes about 13 kB
 
@@ -46,7 +47,7 @@ def clear(instance: Instance, run: Run) -> Result:
         result.warnings += bids.warnings
         result.status = worst_status([result.status, bids.status])
         result.message = result.message or bids.message
-        result.solver = result.solver or bids.solver
+        result.solver = joined([result.solver, bids.solver])
     return result
 
 
@@ -64,7 +65,7 @@ def _clear_blocks(instance: Instance, market: P2pMarket, run: Run) -> Result:
     result = Result(
         status,
         message=period_failures(market.periods, reasons) if any(reasons) else "",
-        solver=next((outcome.solver for outcome in outcomes if outcome.solver), None),
+        solver=joined(outcome.solver for outcome in outcomes),
     )
     if status not in USABLE:
         return result

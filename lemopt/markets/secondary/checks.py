@@ -56,11 +56,11 @@ class Audit:
     def _copies(self) -> list[float]:
         """The columns that repeat the input."""
         assets, bids, tables = self.assets, self.bids, self.tables
-        periods, bus = self.market.periods[: len(self.power)], np.array(assets.buses, object)
+        periods = self.market.periods[: len(self.power)]
         given = {"bid_p_kw": bids.baseline, "bid_p_min_kw": bids.low, "bid_p_max_kw": bids.high}
         faults = [
-            labels(tables["assets"], periods, asset=assets.names, bus=bus[assets.operator]),
-            labels(tables["operators"], periods, bus=bus),
+            labels(tables["assets"], periods, asset=assets.names, **assets.naming(assets.operator)),
+            labels(tables["operators"], periods, **assets.naming()),
             figures(tables["assets"], 1, **{name: kw[..., 0] for name, kw in given.items()}),
             apart(self.operators(SETPOINT), self.setpoints.power),
             apart(self.operators(PRICE), self.setpoints.price),
@@ -140,7 +140,8 @@ class Audit:
         }
         stages = self.tables["stages"]
         names = [name for name in goals if name != "cost" or self.market.sets_tariffs]
-        places = {"bus": np.repeat(assets.buses, len(names)), "stage": names * len(assets.buses)}
+        places = assets.naming(np.arange(len(assets.buses)).repeat(len(names)))
+        places["stage"] = np.tile(names, len(assets.buses))
         if wrong := labels(stages, self.market.periods[: len(x)], **places):
             return Check("stages", wrong, TOLERANCE)
         room = np.minimum(x - bids.low, bids.high - x)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lemopt.data.instance import Instance
-from lemopt.data.panel import Panel
+from lemopt.data.panel import Panel, long_table
 from lemopt.data.reader import natural_order
 from lemopt.markets.secondary.schema import Rules
 
@@ -18,26 +19,40 @@ INJECTION = ("p_kw", "q_kvar")
 PRICE = ("price_p", "price_q")
 
 
+def site_names(rows: pd.DataFrame) -> pd.Series:
+    """Of each row's operator."""
+    if "phases" not in rows:
+        return rows["bus"]
+    return (
+        rows["bus"] + " on " + rows["phases"] + np.where(rows["connection"] == "wye", "", " delta")
+    )
+
+
 @dataclass(frozen=True)
 class Assets:
     """The assets, those of one operator side by side."""
 
     names: list[str]
-    buses: list[str]
-    operator: np.ndarray  # each asset's position in `buses`
+    buses: list[str]  # each operator's name: its bus, with its connection if it shares that bus
+    sites: pd.DataFrame  # each operator's `bus`, and on a network its `phases` and `connection`
+    operator: np.ndarray  # each asset's position among them
     beta: np.ndarray
     score: np.ndarray
     reliability: np.ndarray
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> Assets:
-        buses = natural_order(set(frame["bus"]))
-        operator = pd.Index(buses, dtype=object).get_indexer(frame["bus"])
+    def of(cls, frame: pd.DataFrame, wiring: tuple[str, ...] = ()) -> Assets:
+        """Assets at one bus have one operator, unless they differ in the columns of `wiring`."""
+        rank = pd.Index(natural_order(set(frame["bus"])), dtype=object).get_indexer(frame["bus"])
+        operator = frame.groupby([rank, *wiring]).ngroup().to_numpy()
         order = np.argsort(operator, kind="stable")
         frame = frame.iloc[order]
+        sites = frame[["bus", *wiring]].drop_duplicates(ignore_index=True)
+        names = sites["bus"].where(~sites["bus"].duplicated(keep=False), site_names(sites))
         return cls(
             list(frame["asset"]),
-            buses,
+            [*names] if names.is_unique else [f"{n} ({at + 1})" for at, n in enumerate(names)],
+            sites,
             operator[order],
             frame[["beta_p", "beta_q"]].to_numpy(),
             frame["score"].to_numpy(),
@@ -47,6 +62,15 @@ class Assets:
     @cached_property
     def _starts(self) -> np.ndarray:
         return np.searchsorted(self.operator, np.arange(len(self.buses)))
+
+    def naming(self, operators: np.ndarray | slice = slice(None)) -> dict[str, np.ndarray]:
+        """The columns that say who these operators are."""
+        return {name: cells.to_numpy(object)[operators] for name, cells in self.sites.items()}
+
+    def table(self, periods: pd.Index, each: int = 1, **columns: Any) -> pd.DataFrame:
+        """With so many rows for each operator in each period."""
+        naming = self.naming(np.arange(len(self.buses)).repeat(each))
+        return long_table(periods, "bus", naming.pop("bus"), None, **naming, **columns)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Each operator's sum of values that end in the axes (asset, power)."""

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lemopt.data.result import Result
+from lemopt.markets.secondary.inputs import site_names
 from lemopt.report.axes import COLOURS, Plot, money, period_axis
 
 MOST_ASSETS = 6
@@ -61,12 +62,12 @@ def shown_bus(result: Result) -> str:
     assets = result.tables["assets"]
     power = assets["bid_p_kw"]
     sides = pd.DataFrame({"out": power.clip(lower=0), "in": -power.clip(upper=0)})
-    sides = sides.groupby(assets["bus"], sort=False).sum()
+    sides = sides.groupby(site_names(assets), sort=False).sum()
     return (sides.min(axis=1) + 1e-6 * sides.sum(axis=1)).idxmax()
 
 
 def window(table: pd.DataFrame, bus: str) -> pd.DataFrame:
-    rows = table[table["bus"] == bus]
+    rows = table[site_names(table) == bus]
     periods = rows["period"].unique()
     if len(periods) <= MOST_PERIODS:
         return rows

@@ -43,7 +43,7 @@ def tables(market: SecondaryMarket, record: Record, setpoints: Setpoints, budget
             "asset",
             assets.names,
             None,
-            bus=np.array(assets.buses, dtype=object)[assets.operator],
+            **assets.naming(assets.operator),
             **split(INJECTION, power),
             **split(FLEX, record.flex[done]),
             **split(TARIFF, tariff),
@@ -53,11 +53,8 @@ def tables(market: SecondaryMarket, record: Record, setpoints: Setpoints, budget
             bid_p_min_kw=bids.low[..., 0],
             bid_p_max_kw=bids.high[..., 0],
         ),
-        "operators": long_table(
+        "operators": assets.table(
             periods,
-            "bus",
-            assets.buses,
-            None,
             **split(SETPOINT, setpoints.power),
             **split(PRICE, setpoints.price),
             **split(IMBALANCE, imbalance),
@@ -71,10 +68,9 @@ def tables(market: SecondaryMarket, record: Record, setpoints: Setpoints, budget
 
 def stages_table(operators: Operators) -> pd.DataFrame:
     market, stages, done = operators.market, operators.clearing.stages, operators.record.done
-    return long_table(
+    return market.assets.table(
         market.periods[:done],
-        "bus",
-        np.repeat(np.array(market.assets.buses, dtype=object), len(stages)),
+        len(stages),
         stage=np.tile(np.array(stages, dtype=object), len(market.assets.buses)),
         best=np.reshape(operators.best, (done, -1)) + 0.0,
         final=np.reshape(operators.final, (done, -1)) + 0.0,

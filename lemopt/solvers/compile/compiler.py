@@ -101,7 +101,7 @@ def _named(found: Iterable[Found], own: set[str] | None) -> tuple[Names, list[An
     for component, keys, members in found:
         if own is None or component.name in own:
             index = component.index_set().local_name if component.is_indexed() else None
-            names.add(component.name, keys, component.local_name, index, component.doc)
+            names.add(component.name, keys, component.local_name, index)
         else:
             names.add(component.name, keys, ADDED)
         flat += members

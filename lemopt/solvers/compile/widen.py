@@ -26,7 +26,7 @@ def widened(small: Program, sets: dict[str, Members], data: dict[str, np.ndarray
     assert isinstance(template, Template) and not template.steps
     for part in small.columns.parts:
         keys, like = sets.get(part.index or "", (part.keys, np.arange(len(part.keys))))
-        columns.add(part.name, keys, part.local_name, part.index, part.doc)
+        columns.add(part.name, keys, part.local_name, part.index)
         sources.append(part.start + like)
         positions.append(np.arange(len(like)))
     source, position = np.concatenate(sources), np.concatenate(positions)

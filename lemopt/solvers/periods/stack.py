@@ -12,17 +12,13 @@ from lemopt.solvers.program import Products, Program
 
 @dataclass
 class Repeated(Names):
-    """One period's names, for each period in turn. `more` positions with no name follow."""
+    """One period's names, for each period in turn. Positions with no name may follow."""
 
     once: Names = field(default_factory=Names)
     count: int = 0
-    more: int = 0
 
     def where(self, name: str) -> np.ndarray:
         return (len(self.once) * np.arange(self.count)[:, None] + self.once.where(name)).ravel()
-
-    def declared(self, doc: str) -> np.ndarray:
-        return np.r_[np.tile(self.once.declared(doc), self.count), np.zeros(self.more, bool)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +37,13 @@ class Stack:
     moving: np.ndarray  # the places in A's data that depend on Params
     entries: np.ndarray  # and their values
 
+    @staticmethod
+    def fits(one: Program) -> bool:
+        template = one.template
+        assert isinstance(template, Template)
+        squares = template.goals[template.objective][0].quadratic.places
+        return template.rows.quadratic.fixed is not None and (squares[1] == squares[2]).all()
+
     @classmethod
     def of(cls, one: Program, params: dict[str, np.ndarray]) -> "Stack":
         """`params` have a row for each period."""
@@ -51,15 +54,8 @@ class Stack:
             data[template.param_slots[name]] = values.reshape(count, -1).T
         template.derive(data)
 
-        rows, cost, shape = (
-            template.rows,
-            template.goals[template.objective][0],
-            (len(one.c), count),
-        )
-        assert (
-            rows.quadratic.fixed is not None
-            and (cost.quadratic.places[1] == cost.quadratic.places[2]).all()
-        )
+        rows, cost = template.rows, template.goals[template.objective][0]
+        shape = len(one.c), count
         c, squares, constant = np.zeros(shape), np.zeros(shape), np.zeros((one.A.shape[0], count))
         c[cost.linear.places[1]] = cost.linear.each(data)
         squares[cost.quadratic.places[1]] = 2 * cost.quadratic.each(data)
@@ -126,7 +122,7 @@ class Stack:
             np.tile(one.integer, count),
             products=Products(*map(np.ravel, (*shifted, np.tile(coefficient, count)))),
             columns=Repeated(once=one.columns, count=count),
-            rows=Repeated(once=one.rows, count=count, more=len(zeros)),
+            rows=Repeated(once=one.rows, count=count),
             start=None if one.start is None else np.tile(one.start, count),
             units=None if one.units is None else np.tile(one.units, count),
         )

@@ -1,28 +1,37 @@
 """The `nodal` design: each member pays the grid market's price at its bus, or on its phases."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyomo.environ import ConcreteModel
 
-from lemopt import registry
-from lemopt.components.appliances.results import column
-from lemopt.components.traders import Tolls
 from lemopt.data.instance import Instance
-from lemopt.data.panel import Panel
 from lemopt.data.result import Check, Result
+from lemopt.devices.base import Device
+from lemopt.devices.generators import Generators
+from lemopt.devices.loads import Loads
+from lemopt.devices.offers import Offer
+from lemopt.devices.storage import Storage
 from lemopt.errors import InputError
-from lemopt.markets import network, primary
+from lemopt.grid.audit import flows
+from lemopt.grid.choice import on_network
+from lemopt.grid.connected import Grid
+from lemopt.grid.market import Fees, GridMarket
 from lemopt.markets.community import translate
-from lemopt.markets.community.designs import rolling
 from lemopt.markets.community.designs.rules import pooled
 from lemopt.markets.community.designs.trading import merged
-from lemopt.markets.community.grid import Grid, on_network
+from lemopt.markets.community.grid import dispatch, members_grid
 from lemopt.markets.community.inputs import PLAN_HOURS, Community, Position
 from lemopt.markets.community.settlement import Settlement
+from lemopt.markets.grid import solve as grid_market
+from lemopt.markets.grid.model import check_model_size
+from lemopt.markets.grid.relaxed import RelaxedClearing
+from lemopt.markets.grid.results import report
+from lemopt.markets.horizon_settings import Horizon
+from lemopt.markets.outcome import Outcome
 from lemopt.markets.run import Run
+from lemopt.solvers.periods import linked
 
 LEAST_PLAN = 48  # periods
 PLAN_CELLS = 60_000  # periods times buses and members, up to which a plan is made longer
@@ -36,31 +45,38 @@ def kind(instance: Instance) -> str:
 
 
 def build(instance: Instance, name: str, period: int | None) -> ConcreteModel:
-    derived = translate.derive(instance, kind(instance))
-    return registry.part(derived.kind, "solve").build(derived, None, period)
+    return grid_market.build(translate.derive(instance, kind(instance)), None, period)
 
 
 def clear(instance: Instance, baseline: Position, run: Run) -> tuple[Result, Settlement | None]:
-    community = baseline.community
-    derived = translate.on_grid(instance, community, kind(instance))
-    run = replace(run, method="central" if derived.kind == "primary" else "ac")
-    width = len(instance.tables["buses"]) * (1 if derived.kind == "primary" else 6) + len(
-        community.names
+    community, horizon = baseline.community, baseline.community.horizon
+    market = GridMarket.of(translate.on_grid(instance, community, kind(instance)))
+    market = market.changed(
+        lambda d: replace(d, q=Offer.fixed(np.broadcast_to(0.0, d.q.low.shape)))
     )
-    width *= 1 if derived.kind == "primary" else 3  # whose plans cost more
-    length = max(LEAST_PLAN, round(PLAN_HOURS / community.hours), PLAN_CELLS // width)
-    results, parts = _roll(derived, community, length if len(community.owners) else 0, run)
-    result = merged(derived.kind, results)
-    result.warnings = [words for words in result.warnings if "table violations" not in words]
+    market = replace(market, fees=_fees(market, community), forecast=bool(horizon and horizon.day))
+    run = replace(run, method="central")
+    # A network has three times the nodes, each with two parts, and its plans cost more.
+    width = len(market.grid.buses) * (6 if market.grid.PHASED else 1) + len(community.names)
+    least = max(LEAST_PLAN, round(PLAN_HOURS / community.hours))
+    length = max(least, PLAN_CELLS // (width * (3 if market.grid.PHASED else 1)))
+    if market.coupled and len(market.periods) > length and not community.settings.horizon_hours:
+        results, parts = _chain(market, community, length, least // 4, run)
+    else:
+        results = [grid_market.clear_market(market, horizon, run)]
+        parts = [_read(results[0], market, community)] if results[0].usable else []
+    result = merged(kind(instance), results)
     if not result.usable:
         result.tables = {n: t for n, t in results[-1].tables.items() if n == "shortfalls"}
         return result, None
     if len(results) > 1:
         result.status = "feasible"  # each plan is optimal, but their chain need not be
     values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    community = community.with_appliance_kw(values["appliance_kw"])
+    community = community.with_device_kw([values[type(d).__name__] for d, _ in community.devices])
     if not run.customize:  # whose limits the power flow does not know
-        _release_pv(Grid(instance, community.names), community, values, instance.settings.limits)
+        _release_pv(
+            members_grid(instance, community.names), community, values, instance.settings.limits
+        )
     settlement = _settle(community, values)
     rent = values["rent"].sum()
     turnover = community.turnover(np.abs(values["imported"]) + community.step_kwh.sum())
@@ -73,105 +89,102 @@ def clear(instance: Instance, baseline: Position, run: Run) -> tuple[Result, Set
     return result, settlement
 
 
-def _roll(
-    derived: Instance, community: Community, length: int, run: Run
+def _chain(
+    market: GridMarket, community: Community, length: int, overlap: int, run: Run
 ) -> tuple[list[Result], list[Values]]:
-    """Plan after plan, so that the work grows only in step with the horizon."""
-    tolls, horizon = _tolls(community), rolling.horizon_of(community)
-    if community.settings.horizon_hours and length:  # the user's own takes the place of the chain
-        length = len(community.periods)
-    if not length or (len(community.periods) <= length and tolls is None and horizon is None):
-        result = registry.part(derived.kind, "solve").clear(derived, run)
-        return [result], [_read(result, community)] if result.usable else []
-    planner: Any = primary.planner if derived.kind == "primary" else network.planner
-    market, clear_plan = planner(derived, run)
-    market = replace(market, tolls=tolls)
-    if horizon and market.coupled:
-        market = replace(market, surprised=bool(horizon.day))
-        result = (primary.roll if derived.kind == "primary" else network.roll)(market, horizon, run)
-        return [result], [_read(result, community)] if result.usable else []
-    count, storage = len(market.periods), market.storage
-    ahead = max(LEAST_PLAN, round(PLAN_HOURS / community.hours)) // 4
-    results: list[Result] = []
-    parts: list[Values] = []
-    start, level = 0, market.appliances.initial
-    for now in run.track(range(count), "Planning periods", count):
-        if now < start:
-            continue
-        rows = slice(start, start + length)
-        plan = replace(market.only(rows), storage=storage)
-        if market.appliances.names:
-            plan = plan.with_appliances(market.appliances.during(rows, level).attainable())
-        result = clear_plan(plan)
-        if not result.usable:
-            return [*results, result], parts
-        batteries = Panel.of(result.tables["storage"], "storage", plan.periods, storage.names)
-        stored = np.clip(batteries.values("energy_kwh"), 0, storage.capacity_kwh)
-        kept = len(stored)
-        if rows.stop < count:
-            kept = _emptiest(stored.sum(axis=1), length - 3 * ahead, length - ahead) + 1
-        values = _read(result, community.only(rows))
-        parts.append({name: array[:kept] for name, array in values.items()})
-        level = plan.appliances.levels(values["appliance_kw"])[kept - 1]
-        results.append(replace(result, tables={}))
-        start, storage = start + kept, replace(storage, initial_kwh=stored[kept - 1])
+    """Plan after plan, each checked on its own, so that the work grows only in step with the run."""
+    check_model_size(market, length)
+    clearing, (storage, batteries) = (
+        grid_market.clearing_for(market, run),
+        market.fleet.first(Storage),
+    )
+    if isinstance(clearing, RelaxedClearing):
+        clearing.aim = linked.ROUGH_GAP
+
+    def until_emptiest(outcome: Outcome) -> int:
+        """At other times the batteries tend to hold exactly what the night will need.
+
+        A plan that began there could not tell that energy's worth, and its prices would be arbitrary.
+        """
+        stored = (
+            outcome.values["state"][:, batteries].clip(0, storage.cells.capacity_kwh).sum(axis=1)
+        )
+        late = stored[(first := length - 3 * overlap) : length - overlap]
+        return first + int(np.flatnonzero(late <= late.min() + 1e-6 * stored.max())[-1]) + 1
+
+    planner = grid_market.planner(market, Horizon(length, length, 0), lambda _: clearing)
+    results, parts = [], []
+    for window, outcome, kept in replace(planner, reserves=(False,), binding=until_emptiest).roll(
+        run
+    ):
+        plan = market.window(window.rows, window.fleet)
+        results.append(result := report(plan, [outcome], clearing))
+        if result.usable:
+            values = _read(result, plan, community.only(window.rows))
+            parts.append({name: cells[:kept] for name, cells in values.items()})
+            result.tables = {}
     return results, parts
 
 
-def _tolls(community: Community) -> Tolls | None:
+def _owners(device: Device, community: Community) -> np.ndarray:
+    """Each one's member. A load, a roof and a battery are named after theirs."""
+    own = [mine.at.bus for mine, _ in community.devices if type(mine) is type(device)]
+    return own[0] if own else pd.Index(community.names, dtype=object).get_indexer(device.names)
+
+
+def _fees(market: GridMarket, community: Community) -> Fees | None:
     """An owner pays the sharing fee on all that it draws, its equipment included."""
-    owner, fee = community.owners, community.tariffs.each(community.tariffs.fee)
-    if not len(owner) or not fee.any():
+    fee, fleet = community.tariffs.each(community.tariffs.fee), market.fleet
+    moves = fleet.stacked(lambda d: np.full(len(d.names), type(d) not in (Loads, Generators)))
+    if not (moves.any() and fee.any()):
         return None
     if (fee < 0).any():
         raise InputError(
             "The design 'nodal' cannot run equipment under a negative sharing_fee, which would pay "
             "it to draw. Use 'optimum'."
         )
-    beside = (community.metered - community.pv)[:, owner] / community.hours
-    meters = (
-        np.searchsorted(owner, own.bus) for own in (community.batteries, community.appliances)
+    member = fleet.stacked(lambda device: _owners(device, community))
+    owner, bare = (
+        np.unique(member[moves]),
+        community.with_other_kw([0 * kw for _, kw in community.others]),
     )
-    return Tolls(np.broadcast_to(fee, community.load.shape)[:, owner], beside, *meters)
+    beside = (bare.metered - bare.pv)[:, owner] / community.hours
+    meter = np.where(moves, np.searchsorted(owner, member), -1)
+    return Fees(np.broadcast_to(fee, bare.pv.shape)[:, owner], beside, meter)
 
 
-def _emptiest(stored: np.ndarray, first: int, end: int) -> int:
-    """Where to begin the next plan.
-
-    At other times the batteries tend to hold exactly what the night will need. A plan that began
-    there could not tell what that energy is worth, and its prices would be arbitrary.
-    """
-    near = stored[first:end] <= stored[first:end].min() + 1e-6 * stored.max()
-    return first + int(np.flatnonzero(near)[-1])
-
-
-def _read(result: Result, community: Community) -> Values:
-    tables, periods, hours = result.tables, community.periods, community.hours
-    loads = Panel.of(tables["loads"], "load", periods, community.names)
-    output = Panel.of(tables["generators"], "generator", periods, community.names)
-    storage = Panel.of(tables["storage"], "storage", periods, community.batteries.names)
-    if "nodes" in tables:
-        price = loads.values("price_p")
-        roof_price = np.where(output.present, output.values("price_p"), price)
-        roof_price[:, community.batteries.bus] = storage.values("price_p")
+def _read(result: Result, market: GridMarket, community: Community) -> Values:
+    """The kW of each of the community's `devices` stand under the name of its type."""
+    tables, hours, fleet, values = result.tables, community.hours, market.fleet, {}
+    if market.grid.PHASED:
+        prices = fleet.stacked(lambda device: device.column(tables, "price_p"))
     else:
-        buses = Panel.of(tables["buses"], "bus", periods)
-        price = roof_price = buses.values("price_p")[
-            :, pd.Index(buses.names).get_indexer(community.bus)
-        ]
-    paid = [panel.values("payment").sum(axis=1) for panel in (loads, output, storage)]
+        prices = (
+            tables["buses"]["price_p"].to_numpy().reshape(len(market.periods), -1)[:, fleet.at.bus]
+        )
+    price, output, charged = np.zeros((3, *community.pv.shape))
+    roof_price = np.full(
+        price.shape, np.nan
+    )  # which differs where PV and battery are on other phases
+    for device, at in fleet:
+        kw = device.column(tables, "p_kw")
+        if type(device) not in (Loads, Generators, Storage):
+            values[type(device).__name__] = kw.clip(device.p.low, device.p.high)
+            continue
+        owners = _owners(device, community)
+        (price if type(device) is Loads else roof_price)[:, owners] = prices[:, at]
+        if type(device) is not Loads:
+            (charged if type(device) is Storage else output)[:, owners] = hours * kw
+    paid = -fleet.stacked(lambda device: device.column(tables, "payment")) @ fleet.sign
     imported = hours * tables["periods"]["import_kw"].to_numpy()
-    own = community.appliances
-    paid[0] += column(own, tables, "payment", len(periods)).sum(axis=1)
     tariff = np.where(imported > 0, community.buy_limit, community.export_price)
-    return {
+    return values | {
         "price": price,
-        "roof_price": roof_price,  # which differs where PV and battery are on other phases
-        "output": hours * output.values("p_kw"),
-        "charged": -hours * storage.values("p_kw"),
-        "appliance_kw": column(own, tables, "p_kw", len(periods)).clip(0, own.most_kw),
+        "roof_price": np.where(np.isnan(roof_price), price, roof_price),
+        "output": output,
+        "charged": -charged[:, community.batteries.bus],
         "imported": imported,
-        "rent": paid[0] - paid[1] - paid[2] - tariff * imported,
+        "rent": paid - tariff * imported,
     }
 
 
@@ -190,9 +203,11 @@ def _release_pv(grid: Grid, community: Community, values: Values, limits: str) -
 
     def measure(rows: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         net_kw = -(fed[rows] + share[:, None] * spare[rows]) / community.hours
-        flows = [flow for _, flow in grid.flows(community.load[rows] / community.hours, net_kw)]
-        excess = grid.limits.excess(np.vstack([flow.measured for flow in flows]))
-        return excess, np.concatenate([flow.import_kva.real for flow in flows])
+        found = [
+            f for _, f in flows(grid, dispatch(community.load[rows] / community.hours, net_kw))
+        ]
+        excess = grid.limits.excess(np.vstack([flow.measured for flow in found]))
+        return excess, np.concatenate([flow.import_kva.real for flow in found])
 
     if not len(rows):
         return

@@ -1,26 +1,30 @@
 """The `optimum` design: the yardstick for those that ignore losses."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from lemopt.components.appliances.results import least_cost
-from lemopt.components.battery_value import least_bill
-from lemopt.components.horizon import Horizon
 from lemopt.data.instance import Instance
 from lemopt.data.result import Check, Result
+from lemopt.devices.appliances import ShiftableLoads
+from lemopt.devices.battery_value import least_bill
+from lemopt.devices.connections import Connections, Context
+from lemopt.devices.fleet import Fleet
+from lemopt.devices.storage import Storage
 from lemopt.markets.community import model
-from lemopt.markets.community.designs import rolling
 from lemopt.markets.community.designs.rules import merit_order, mid_market, pooled
 from lemopt.markets.community.inputs import Community, Position
 from lemopt.markets.community.settlement import Settlement
 from lemopt.markets.community.worth import Worth
+from lemopt.markets.horizon_settings import PLANNED, Horizon
+from lemopt.markets.outcome import Outcome
+from lemopt.markets.rolling import Planner, Window
 from lemopt.markets.run import Run
 from lemopt.solvers import Solution
 from lemopt.solvers.compile.compiler import check_size, paused_gc
+from lemopt.solvers.dispatch import joined
 from lemopt.solvers.optimality import confirmed
 
 MOST_AT_ONCE = 200_000  # periods times devices; a longer run is a chain of plans
@@ -59,10 +63,10 @@ def clear(instance: Instance, owner_first: Position, run: Run) -> tuple[Result, 
         )
         best = Worth.of(at_middle.owner_first()).of_group(np.ones(len(community.names)))
         return Result("optimal"), replace(usual, least_total=owner_first.alone.sum() - best)
-    horizon = rolling.horizon_of(community) or _chain(community, run)
+    horizon = community.horizon or _chain(community, run)
     if horizon and len(community.owners):
         prices = pd.Series(np.nan, community.periods)
-        result, position = rolling.roll(community, horizon, partial(_planned, run, prices), run)
+        result, position = _roll(community, horizon, prices, run)
         if position is None:
             return result, None
         scheduled = Settlement.of(position, merit_order(position.book, position.book.middle))
@@ -120,11 +124,51 @@ def _judge_chain(result: Result, scheduled: Settlement, prices: pd.Series) -> fl
     return None
 
 
-def _planned(run: Run, prices: pd.Series, plan: Community) -> tuple[Solution, Position | None]:
-    solution = _solved(plan, run)
-    if not plan.settings.horizon_hours:
-        prices[plan.periods] = solution.dual("balance")
-    return solution, _position(plan, solution, bool(run.customize)) if solution.usable else None
+def _roll(
+    community: Community, horizon: Horizon, prices: pd.Series, run: Run
+) -> tuple[Result, Position | None]:
+    """Equipment runs as planned, and the true readings settle around it. It fills in `prices`."""
+    hours, count, cells = community.hours, len(community.batteries.names), community.batteries
+    storage = Storage.of(
+        cells, Connections.at(cells.bus), Context(community.periods, hours, np.asarray)
+    )
+    fleet = Fleet((storage, *(d for d, _ in community.devices if isinstance(d, ShiftableLoads))))
+
+    def running(window: Window, power: np.ndarray, solver: str | None = None) -> Outcome:
+        values = {"power": power, "state": window.fleet.states(power)}
+        return Outcome(community.periods[window.rows], "feasible", solver, values=values)
+
+    def solve(window: Window) -> Outcome:
+        known = window.rows if window.known is None else window.known
+        plan = replace(
+            community.only(window.rows), metered=community.metered[known], pv=community.pv[known]
+        )
+        plan = replace(plan, batteries=window.fleet.first(Storage)[0].cells)
+        if community.appliances.names:
+            plan = plan.running(window.fleet.first(ShiftableLoads)[0].levels)
+        if not (solution := _solved(plan, run)).usable:
+            return Outcome(plan.periods, solution.status, solution.solver, solution.message)
+        if not plan.settings.horizon_hours:
+            prices[plan.periods] = solution.dual("balance")
+        position = _position(plan, solution, bool(run.customize))
+        drawn = np.c_[position.charged / hours, position.community.appliance_kw]
+        return running(window, -drawn, solution.solver)
+
+    def follow(window: Window) -> Outcome:
+        return running(window, window.fleet.preferred.real)
+
+    parts, solvers = [], set()
+    planner = Planner(fleet, len(community.periods), horizon, solve, (True,), follow=follow)
+    for _, outcome, binding in planner.roll(run):
+        if not outcome.usable:
+            message = f"In the plan from period {outcome.periods[0]}: {outcome.message}"
+            return Result(outcome.status, message=message, solver=outcome.solver), None
+        parts.append(0.0 - outcome.values["power"][:binding])
+        solvers.add(outcome.solver)
+    drawn = np.vstack(parts)
+    result = Result("feasible", skipped={"least_bill": PLANNED}, solver=joined(solvers))
+    result.warnings += fleet.findings(-drawn, forecast=True)
+    return result, Position(community.with_appliance_kw(drawn[:, count:]), hours * drawn[:, :count])
 
 
 def _shared_out(scheduled: Settlement, usual: Settlement, owner_first: Position) -> Settlement:
@@ -202,7 +246,7 @@ def _shares(owner_first: Position) -> np.ndarray:
         for at, own in enumerate(owner_first.charged.T)
     ]
     own, price = community.appliances, community.hours * np.where(net > 0, *tariffs)[:, None]
-    saved += list((price * own.usual_kw).sum(axis=0) - least_cost(own, price))
+    saved += list((price * own.usual_kw).sum(axis=0) - own.least_cost(price))
     weight = np.where(np.array(saved) > 1e-9 * community.turnover(), saved, 0.0)
     if not weight.any():  # they gain only together, if at all
         weight = np.r_[
@@ -219,7 +263,7 @@ def _dual_bound(community: Community, price: np.ndarray) -> float:
     that the batteries could earn."""
     price = np.clip(price, community.export_price, community.import_price)
     batteries, net = community.batteries, (community.metered - community.pv).sum(axis=1)
-    used = least_cost(community.appliances, community.hours * price[:, None]).sum()
+    used = community.appliances.least_cost(community.hours * price[:, None]).sum()
     each = (
         least_bill(batteries, at, community.hours, 0 * price, price, price)
         for at in range(len(batteries.names))

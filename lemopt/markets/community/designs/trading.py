@@ -16,6 +16,7 @@ from lemopt.markets.community.designs.rules import merit_order
 from lemopt.markets.community.inputs import Book, Position
 from lemopt.markets.community.settlement import Settlement, Trades
 from lemopt.markets.run import Run
+from lemopt.solvers.dispatch import joined
 
 BATCH_CELLS = 20_000  # periods times members in one call, so that memory does not grow with time
 
@@ -108,7 +109,7 @@ def merged(kind: str, results: list[Result]) -> Result:
     return Result(
         status,
         message=next(result.message for result in results if result.status == status),
-        solver=next((result.solver for result in results if result.solver), None),
+        solver=joined(result.solver for result in results),
         warnings=[warning for result in results for warning in result.warnings],
         skipped={f"{kind}_{n}": why for result in results for n, why in result.skipped.items()},
         checks=[Check(name, check.value, check.tolerance) for name, check in worst.items()],

@@ -1,1 +1,0 @@
-"""What several markets share. Modules with tables do not import Pyomo, so `check` stays quick."""

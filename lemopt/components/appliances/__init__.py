@@ -1,1 +1,0 @@
-"""Vehicles and heat pumps: loads that may move in time, for any market."""

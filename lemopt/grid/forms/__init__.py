@@ -1,0 +1,1 @@
+"""Formulations of a grid. `base.py` is the seam, and `registry.FORMULATIONS` lists them."""

@@ -1,0 +1,1 @@
+"""The one market on a grid, which `primary`, `network`, `hierarchical` and `nodal` all clear."""
