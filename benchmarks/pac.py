@@ -10,8 +10,8 @@ import lemopt
 from benchmarks.harness import report, timed
 from benchmarks.primary import day_of_ieee123
 from lemopt.decomposition.executors import open_executor
-from lemopt.markets.primary import pac
-from lemopt.markets.primary.inputs import PrimaryMarket
+from lemopt.grid.market import GridMarket
+from lemopt.markets.grid import pac
 from lemopt.markets.run import Run
 
 
@@ -68,11 +68,12 @@ def by_size():
 def without_model(instance, repeats=1):
     """Seconds and rounds, without building the model or checking the result."""
     instance = instance.replace(warm_start=False)
-    market = PrimaryMarket.of(instance)
-    clearing = pac.clearing(market, instance.settings, Run("pac"))
-    program = clearing.program(market)
-    seconds, _ = timed(lambda: clearing.solver(program, market), repeats)
-    return seconds, clearing.solver.traces[-1][1].rounds
+    market = GridMarket.of(instance)
+    clearing = pac.PacClearing(market, Run("pac"), instance.settings)
+    program = clearing.model.program(market, repeat=False)
+    layout = partial(pac.layout, program, market, clearing.form, clearing.region)
+    seconds, (_, trace) = timed(lambda: clearing.pac.solve(program, layout()), repeats)
+    return seconds, trace.rounds
 
 
 def one_round():

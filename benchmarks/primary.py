@@ -7,7 +7,7 @@ import pandas as pd
 
 import lemopt
 from benchmarks.harness import isolated, report, timed
-from lemopt.markets.primary.inputs import PrimaryMarket
+from lemopt.grid.market import GridMarket
 
 PERIODS = 288
 OPF_PERIODS = range(24, PERIODS, 48)  # pandapower is timed on a sample
@@ -54,7 +54,7 @@ def cvxpy_day(market):
     import cvxpy as cp
     from scipy import sparse
 
-    feeder = market.feeder
+    feeder = market.grid.feeder
     z, size = feeder.impedance(1000), len(feeder.buses)
 
     def at(buses):
@@ -90,7 +90,8 @@ def cvxpy_day(market):
         )
     }
     constant = 0.0
-    for name, (devices, offer, sign) in market.offers.items():
+    offers = [(d, part, getattr(d, part)) for d in market.fleet.devices if d.names for part in "pq"]
+    for devices, part, offer in offers:
         x = cp.Variable(len(devices.names))
         low, high, slope = (cp.Parameter(x.size) for _ in range(3))
         data += [(low, offer.low / 1000), (high, offer.high / 1000)]
@@ -98,7 +99,7 @@ def cvxpy_day(market):
         constraints += [x >= low, x <= high]
         cost += slope @ x + 1000 * offer.weight[0] @ cp.square(x)
         constant += (offer.weight * offer.wanted**2).sum(axis=1)
-        supply[name[-1]] += sign * at(devices.bus) @ x
+        supply[part] += devices.SIGN * at(devices.at.bus) @ x
     problem = cp.Problem(cp.Minimize(cost), [*constraints, supply["p"] == 0, supply["q"] == 0])
     costs = []
     for period in range(len(market.periods)):
@@ -112,7 +113,7 @@ def pandapower_net(market):
     """One period. Flexible loads are negative generators, as those can have any quadratic cost."""
     import pandapower as pp
 
-    feeder, net = market.feeder, pp.create_empty_network()
+    feeder, net = market.grid.feeder, pp.create_empty_network()
     kv = feeder.vn_kv
     highest = np.minimum(feeder.v_max_pu, 2)
     pp.create_buses(net, len(kv), kv, min_vm_pu=feeder.v_min_pu, max_vm_pu=highest)
@@ -146,7 +147,7 @@ def pandapower_net(market):
 
 
 def against_cvxpy(name, instance, target):
-    market = PrimaryMarket.of(instance)
+    market = GridMarket.of(instance)
     ours, result = timed(lambda: lemopt.solve(instance), 3)
     assert result.status == "optimal", result.message
     costs = result.tables["periods"]["cost"].to_numpy()

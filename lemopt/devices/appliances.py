@@ -228,8 +228,8 @@ class ShiftableLoads(LinkedDevice):
         missed = np.maximum(own.low - level, level - own.high).max(axis=0, initial=0)
         if not (its := ~own.is_vehicle & (missed > 1e-3)).any():
             return []
+        names = listing(np.array(own.names, object)[its])
         return [
-            f"The forecast of the weather was wrong, and {listing(np.array(own.names, object)[its])} "
-            "missed its band, or its first temperature at the end, by up to "
-            f"{missed[its].max():.3g} °C."
+            f"The forecast of the weather was wrong, and {names} missed its band, or its first "
+            f"temperature at the end, by up to {missed[its].max():.3g} °C."
         ]

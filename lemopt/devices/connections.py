@@ -1,7 +1,7 @@
 """Where devices stand, and over which periods they are read."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ class Connections(NamedTuple):
     def of(cls, rows: pd.DataFrame, positions: Positions) -> "Connections":
         """From a row for each device. Unless it says otherwise, it is a wye on three phases."""
 
-        def cells(name: str, default: object) -> np.ndarray:
+        def cells(name: str, default: Any) -> np.ndarray:
             given = rows[name].to_numpy(object) if name in rows else np.full(len(rows), None)
             return np.where(pd.isna(given), default, given)
 

@@ -119,7 +119,7 @@ class Appliances:
         return kw
 
     def least_cost(self, price: np.ndarray) -> np.ndarray:
-        """For each appliance, the least sum of price times kW. It is one LP, apart from any model."""
+        """For each, the least sum of price times kW. It is one LP, apart from any model."""
         from scipy.optimize import linprog
 
         if not (count := len(self.names)):

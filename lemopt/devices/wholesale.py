@@ -185,7 +185,8 @@ def add_wholesale(
     """
     import pyomo.environ as pyo
 
-    index, keys = [], sources or [None]
+    index: list[Any] = []
+    keys: list[Any] = [*sources] if sources else [None]  # Pyomo's index of a scalar
     if sources:
         m.sources = pyo.Set(initialize=sources)
         index = [m.sources]

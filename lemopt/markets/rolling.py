@@ -51,8 +51,8 @@ class Planner:
     def roll(self, run: Run) -> Iterator[Step]:
         """It stops after one that cannot clear.
 
-        Under a forecast, each later period of a plan is a step of its own: the linked devices run as
-        planned, on the true readings. If that fails, a new plan is made at once.
+        Under a forecast, each later period of a plan is a step of its own: the linked devices run
+        as planned, on the true readings. If that fails, a new plan is made at once.
         """
         state, done, due, made, planned = self.fleet.initial, 0, 0, 0, np.zeros(0)
         for now in run.track(range(self.count), "Planning periods", self.count):

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import structural_rank
 from lemopt.solvers.backends import highs
 from lemopt.solvers.lu import splu
 from lemopt.solvers.periods.split import Split
-from lemopt.solvers.program import Program
+from lemopt.solvers.program import UNBOUNDED, Program
 
 NEAR = 1e-5  # of a limit's size: this close, it binds
 FEW = 40  # limits that bind, up to which the LP is first reduced to them
@@ -25,7 +25,7 @@ class Ends(NamedTuple):
     high: np.ndarray | None
 
 
-class TooLarge(Exception):
+class Unsearched(Exception):
     pass
 
 
@@ -39,7 +39,7 @@ def ends(
 ) -> Ends:
     """It moves the given `duals` in ways that keep the optimality conditions as true as they were.
 
-    It raises `TooLarge` if that needs an LP of more than `most` columns, or takes too long.
+    It raises `Unsearched` if that needs an LP of more than `most` columns, or the LP fails.
     """
     p, unit = program, np.abs(x) + (1.0 if program.units is None else program.units)
     jacobian = sp.csr_array((p.A + p.products.gradients(x, len(duals))) @ sp.diags_array(unit))
@@ -62,7 +62,7 @@ def ends(
     if not len(rows) or (min(inside.shape) and structural_rank(inside) == len(rows)):
         return Ends(duals, duals)
     if len(rows) > most:
-        raise TooLarge
+        raise Unsearched
 
     money = float(np.abs((p.c + p.Q @ x) * unit).max()) or 1.0
     step, reduced = money / row_unit[rows], p.reduced_costs(x, duals) * unit / money
@@ -97,10 +97,12 @@ def ends(
 
     def end(sign: int) -> np.ndarray | None:
         found = highs.solve(replace(moves, c=sign * moves.c), SECONDS)
-        if found.status == "not_converged":
-            raise TooLarge
-        if not found.usable:
+        if found.status in ("failed", "infeasible") and found.cause != UNBOUNDED:
+            found = highs.solve(replace(moves, c=sign * moves.c), SECONDS, presolve="off")
+        if found.cause == UNBOUNDED:
             return None
+        if not found.usable:
+            raise Unsearched
         moved = duals.copy()
         moved[rows] += (found.x if basis is None else basis @ found.x) * step
         return moved

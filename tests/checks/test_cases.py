@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import linprog
 
 import lemopt
-from lemopt.components.battery import Storage
-from lemopt.components.battery_value import least_bill
+from lemopt.devices.batteries import Batteries
+from lemopt.devices.battery_value import least_bill
 from lemopt.markets.household import second_method
 from lemopt.markets.household.inputs import households
 from lemopt.solvers import compile_model, solve
@@ -219,7 +219,7 @@ def test_a_batterys_least_bill_matches_an_lp(seed):
     rng, count, kept = np.random.default_rng(seed), 12, 0.9
     net, sell = rng.normal(0, 3, count), rng.integers(0, 4, count) / 10
     buy = sell + rng.integers(0, 3, count) / 10
-    battery = Storage(["b"], *(np.array([v]) for v in (0, 5.0, 4.0, kept, 2.0, 3.0)))
+    battery = Batteries(["b"], *(np.array([v]) for v in (0, 5.0, 4.0, kept, 2.0, 3.0)))
     one, total, zero = np.eye(count), np.tri(count), np.zeros((count, 2 * count))
     stored = np.c_[kept * total, -total / kept, zero]
     floor = np.r_[np.zeros(count - 1), 3]

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import lemopt
-from lemopt.components.battery import bounded_sum
+from lemopt.devices.batteries import bounded_sum
 from lemopt.markets.community.designs import nodal
 from tests.community.communities import community, costs, one_line, random_community, three
 from tests.support import (

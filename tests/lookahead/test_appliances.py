@@ -166,15 +166,18 @@ def test_a_debt_that_no_plan_can_pay_is_reported():
     assert result.tables["plans"]["deficit"].min() > 0
 
 
-def test_all_plans_share_one_compiled_model(monkeypatch):
-    from lemopt.markets.primary import clearing
+def test_a_longer_run_compiles_no_more_models(monkeypatch):
+    from lemopt.markets.grid import model
 
-    models, compile_model = [], clearing.compile_model
-    monkeypatch.setattr(clearing, "compile_model", lambda m: models.append(m) or compile_model(m))
-    case = Winter()
-    case.load[:] = 3
-    assert_usable(lemopt.solve(case.on_grid(battery=True, horizon_hours=12, forecast="yesterday")))
-    assert len(models) == 1
+    models, compile_model, counts = [], model.compile_model, []
+    monkeypatch.setattr(model, "compile_model", lambda m: models.append(m) or compile_model(m))
+    for case, hours in ((Winter(), 15), (Winter(count=32), 36)):
+        case.load[:] = 3
+        instance = case.on_grid(battery=True, horizon_hours=hours, forecast="yesterday")
+        assert_usable(lemopt.solve(instance))
+        counts.append(len(models))
+        models.clear()
+    assert counts == [model.FEW] * 2
 
 
 def test_a_short_last_primary_period_is_budgeted_as_short():

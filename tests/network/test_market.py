@@ -11,9 +11,10 @@ import pyomo.environ as pyo
 import pytest
 
 import lemopt
-from lemopt.components.prices import PARTS
-from lemopt.markets.network import checks, sizes, solve
-from lemopt.markets.network.inputs import NetworkMarket
+from lemopt.grid.market import GridMarket
+from lemopt.markets.grid.local import LocalClearing
+from lemopt.markets.grid.phased import PhasedAudit
+from lemopt.markets.grid.prices import PARTS
 from tests.network.engine import MIXED, Engine, assert_same_state, by_node, imported, script, solved
 from tests.network.test_tables import network, rows
 from tests.support import assert_lp_matches, assert_page_matches
@@ -225,7 +226,7 @@ def test_a_battery_on_one_phase(prices, mixed):
 
 @pytest.mark.slow
 def test_periods_give_the_same_alone_in_a_chain_and_on_workers(pool, monkeypatch):
-    monkeypatch.setattr(solve, "CHAIN", 2)
+    monkeypatch.setattr(LocalClearing, "chain", 2)
     instance = lemopt.generate("network", 20, 5)
     instance = instance.replace(
         buses=instance.tables["buses"].assign(v_min_pu=0.985), limits="soft"
@@ -274,17 +275,18 @@ DISTURBED = [
 
 def test_each_check_can_fail(mixed):
     instance = CASES["voltage"][0](mixed)
-    result, market = solved(instance), NetworkMarket.of(instance)
+    result, market = solved(instance), GridMarket.of(instance)
 
     def failed(tables, market=market):
-        audit = checks.Audit(market, replace(result, tables=tables), sizes.scale_of(market), 1e-5)
+        scale = market.formulation(market).scale
+        audit = PhasedAudit(market, replace(result, tables=tables), scale, 1e-5)
         made = [
             *audit.physical(),
             audit.payments(),
             audit.best_reply(True),
             audit.marginal_losses(),
         ]
-        return {c.name for c in [*made, audit.cost(result.metrics["cost"])] if not c.passed}
+        return {c.name for c in [*made, audit.cost(result.metrics["cost"], np.nan)] if not c.passed}
 
     assert not failed(result.tables)
     for table, column, check in DISTURBED:
@@ -298,7 +300,7 @@ def test_each_check_can_fail(mixed):
         tighter = with_cells(
             instance, *cells, **({"v_min_pu": 0.971} if "v" in name[0] else {"i_max_a": 20})
         )
-        assert name in failed(result.tables, NetworkMarket.of(tighter))
+        assert name in failed(result.tables, GridMarket.of(tighter))
 
 
 @pytest.mark.slow

@@ -16,10 +16,9 @@ from lemopt.decomposition.pac.monitor import Stopping
 from lemopt.decomposition.pac.parts import cut
 from lemopt.decomposition.pac.region import Protocol
 from lemopt.decomposition.pac.solver import Pac
-from lemopt.markets.primary import pac
-from lemopt.markets.primary.clearing import PrimaryClearing
-from lemopt.markets.primary.inputs import PrimaryMarket
-from lemopt.markets.run import Run
+from lemopt.grid.market import GridMarket
+from lemopt.markets.grid import pac
+from lemopt.markets.grid.model import GridModel
 from tests.pac.cases import agree, congested, sagging, with_storage
 from tests.primary.feeders import flexible33
 from tests.workers.watching import numbers_in, recorded
@@ -27,16 +26,16 @@ from tests.workers.watching import numbers_in, recorded
 EXECUTORS = pytest.mark.parametrize("executor", ["pool", "dask_executor"])
 
 
-def form_and_atoms(market, clearing, regions=1):
-    program = clearing.program(market)
-    layout = pac.layout(program, market, clearing.sizes, pac.cut(market.feeder, regions))
+def form_and_atoms(market, model, regions=1):
+    program = model.program(market, repeat=False)
+    layout = pac.layout(program, market, model.form, pac.cut(market.grid.feeder, regions))
     form = Form.of(program)
     return form, Atoms.of(form, layout), layout
 
 
-def after(rounds, market, clearing, protocol, regions=1):
+def after(rounds, market, model, protocol, regions=1):
     """Each value and multiplier, and its atom, with a restart every 7 rounds."""
-    form, atoms, layout = form_and_atoms(market, clearing, regions)
+    form, atoms, layout = form_and_atoms(market, model, regions)
     start = Pac(Stopping(1e-6, rounds)).start(form, atoms, layout)
     with open_iteration(form, atoms, start, protocol) as iteration:
         for done in range(0, rounds, 7):
@@ -56,16 +55,16 @@ def graph_of(feeder):
 )
 def test_news_travels_one_line_a_round(variant, rounds):
     """The other variants share sums at their first restart."""
-    market = PrimaryMarket.of(flexible33())
-    feeder, loads = market.feeder, market.loads
-    clearing = PrimaryClearing(market, Run("pac"))
+    market = GridMarket.of(flexible33())
+    feeder, loads = market.grid.feeder, market.fleet.devices[0]
+    model = GridModel(market)
     source = feeder.buses.index("18")
-    more = np.where(loads.bus == source, 1.2, 1.0)
+    more = np.where(loads.at.bus == source, 1.2, 1.0)
     offer = replace(loads.p, **{k: getattr(loads.p, k) * more for k in ("low", "high", "wanted")})
-    other = replace(market, loads=replace(loads, p=offer))
+    other = market.changed(lambda device: replace(loads, p=offer) if device is loads else device)
 
     (first, owner), (second, _) = (
-        after(rounds, m, clearing, Protocol(variant)) for m in (market, other)
+        after(rounds, m, model, Protocol(variant)) for m in (market, other)
     )
     hops = nx.shortest_path_length(graph_of(feeder), source)
     farthest = max(hops[bus] for bus in owner[first != second])
@@ -76,9 +75,9 @@ def test_news_travels_one_line_a_round(variant, rounds):
 @pytest.mark.parametrize("protocol", [Protocol(), Protocol("plain"), Protocol("local", 0.2, 5)])
 @pytest.mark.parametrize("regions", [2, 5])
 def test_regions_give_the_same_iterates(regions, protocol):
-    market = PrimaryMarket.of(with_storage(congested(lemopt.generate("primary", 120, 2))))
-    clearing = PrimaryClearing(market, Run("pac"))
-    whole, parts = (after(30, market, clearing, protocol, count)[0] for count in (1, regions))
+    market = GridMarket.of(with_storage(congested(lemopt.generate("primary", 120, 2))))
+    model = GridModel(market)
+    whole, parts = (after(30, market, model, protocol, count)[0] for count in (1, regions))
     np.testing.assert_allclose(parts, whole, rtol=1e-7, atol=1e-9)
 
 
@@ -86,8 +85,8 @@ def test_regions_give_the_same_iterates(regions, protocol):
 @pytest.mark.slow
 def test_a_worker_gets_no_other_regions_offers_or_costs(executor, request, monkeypatch):
     instance = lemopt.generate("primary", 30)
-    market = PrimaryMarket.of(instance)
-    form, atoms, _ = form_and_atoms(market, PrimaryClearing(market, Run("pac")), 2)
+    market = GridMarket.of(instance)
+    form, atoms, _ = form_and_atoms(market, GridModel(market), 2)
     secrets = []
     for region in (0, 1):
         own = atoms.region[atoms.column_owner] == region
@@ -129,8 +128,8 @@ def test_local_reaches_the_central_prices(case, loss):
 
 
 def test_messages_are_lost_at_the_stated_rate():
-    market = PrimaryMarket.of(lemopt.load("ieee123"))
-    (part,), _ = cut(*form_and_atoms(market, PrimaryClearing(market, Run("pac")))[:2])
+    market = GridMarket.of(lemopt.load("ieee123"))
+    (part,), _ = cut(*form_and_atoms(market, GridModel(market))[:2])
     x = np.zeros(len(part.c))
     losses = Losses(part, 0.1, 7, x, np.zeros(len(part.b)))
     stale = []
@@ -155,7 +154,7 @@ def test_losses_are_seeded_and_too_many_are_not_hidden():
 
 @pytest.mark.parametrize("regions", [1, 2, 7, 33, 50])
 def test_regions_are_connected(regions):
-    feeder = PrimaryMarket.of(lemopt.load("baran33")).feeder
+    feeder = GridMarket.of(lemopt.load("baran33")).grid.feeder
     region, graph = pac.cut(feeder, regions), graph_of(feeder)
     assert set(region) == set(range(min(regions, 33)))
     for each in set(region):
@@ -178,7 +177,7 @@ def test_regions_on_workers(executor, request):
 
 @EXECUTORS
 def test_periods_on_workers(executor, request, monkeypatch):
-    monkeypatch.setattr(pac, "CHAIN", 3)
+    monkeypatch.setattr(pac.PacClearing, "chain", 3)
     instance = lemopt.generate("primary", 8, 7)
     spread = lemopt.solve(instance, "pac", executor=request.getfixturevalue(executor))
     assert_same(lemopt.solve(instance, "pac"), spread)

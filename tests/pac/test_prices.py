@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lemopt
-from lemopt.markets.primary import pac
+from lemopt.markets.grid import pac
 from tests.pac.cases import agree, congested, flexible, sagging, squeezed, with_storage
 from tests.primary.feeders import changed, flexible33, random_market, row, three_buses
 
@@ -136,7 +136,7 @@ def test_a_solver_is_refused():
 
 
 def test_a_new_chain_starts_cold(monkeypatch):
-    monkeypatch.setattr(pac, "CHAIN", 2)
+    monkeypatch.setattr(pac.PacClearing, "chain", 2)
     same = three_buses(prices=row(price_p=0.1).loc[[0] * 4].assign(period=range(4)))
     rounds = agree(same).tables["iterations"].groupby("period")["round"].max()
     assert rounds[0] == rounds[2] > rounds[1] == rounds[3]

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 
 import lemopt
+from lemopt.grid.market import GridMarket
 from lemopt.markets.community.designs import optimum
-from lemopt.markets.primary import assemble
-from lemopt.markets.primary.clearing import PrimaryClearing
-from lemopt.markets.primary.inputs import PrimaryMarket
-from lemopt.markets.run import Run
+from lemopt.markets.grid.model import GridModel
+from lemopt.markets.grid.relaxed import RelaxedClearing
 from lemopt.solvers import compile_model
 from tests.lookahead.winter import Winter
 from tests.support import assert_usable
@@ -69,9 +68,9 @@ def test_waste_that_gains_nothing_needs_no_second_solve(monkeypatch):
     instance = random_day(0, 48, storage=True)
     prices = instance.tables["prices"].assign(price_p=0.0, price_q=0.0, export_price=None)
     instance = instance.replace(prices=prices, loss_price=0, limits="ignore")
-    solves, solve = [], PrimaryClearing._solve
+    solves, solve = [], RelaxedClearing._solve
     monkeypatch.setattr(
-        PrimaryClearing, "_solve", lambda *a: solves.append(solve(*a)) or solves[-1]
+        RelaxedClearing, "_solve", lambda *a: solves.append(solve(*a)) or solves[-1]
     )
     result = lemopt.solve(instance)
     assert_usable(result)
@@ -89,9 +88,9 @@ def test_a_period_that_they_cannot_settle_goes_to_the_solver():
 
 
 def test_the_repeated_program_is_the_pyomo_model():
-    market = PrimaryMarket.of(Winter().on_grid(ohm=0.1, kva=12, battery=True))
-    clearing = PrimaryClearing(market, Run("central"))
-    quick, whole = clearing.program(market), compile_model(assemble.build(market, clearing.sizes))
+    market = GridMarket.of(Winter().on_grid(ohm=0.1, kva=12, battery=True))
+    model = GridModel(market)
+    quick, whole = model.program(market), compile_model(model.build(market))
     x = np.random.default_rng(0).random(len(whole.c))
     assert quick.cost(x) == pytest.approx(whole.cost(x))
     assert np.r_[quick.lower, quick.upper] == pytest.approx(np.r_[whole.lower, whole.upper])

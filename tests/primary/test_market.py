@@ -7,8 +7,8 @@ from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import lemopt
-from lemopt.markets.primary.inputs import PrimaryMarket
-from lemopt.markets.primary.pac import owners
+from lemopt.grid.market import GridMarket
+from lemopt.markets.grid.pac import owners
 from lemopt.solvers import compile_model
 from tests.checks.audits import audited, failures
 from tests.primary.feeders import changed, random_market, row, three_buses
@@ -137,10 +137,10 @@ def test_the_page_and_its_lp_file_match_the_model(tmp_path):
 
 def test_each_row_reaches_only_its_owners_neighbours():
     instance = with_everything()
-    market, program = PrimaryMarket.of(instance), compile_model(lemopt.build(instance))
-    columns, rows = owners(program.columns, market), owners(program.rows, market)
+    market, program = GridMarket.of(instance), compile_model(lemopt.build(instance))
+    columns, rows = (owners(n, market, market.grid.feeder) for n in (program.columns, program.rows))
     assert min(columns.min(), rows.min()) == 0
-    depth = market.feeder.along(np.ones(2))
+    depth = market.grid.feeder.along(np.ones(2))
     at_row, at_column = program.A.nonzero()
     assert abs(depth[rows[at_row]] - depth[columns[at_column]]).max() == 1
 

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import lemopt
-from lemopt.markets.primary.prices import PARTS
+from lemopt.markets.grid.prices import PARTS
 from tests.primary.feeders import at, changed, cost_of_more, flexible33, row, three_buses
 from tests.support import assert_usable
 

@@ -138,7 +138,7 @@ def add_sources(m: Model, grid: PhasedGrid, v: Phasors, i: Phasors) -> None:
 
 def add_circuit(m: Model, grid: PhasedGrid, v: Phasors, i: Phasors, drawn: Phasors) -> None:
     c, C = grid.circuit, grid.legs.across
-    # Kirchhoff: −Y v − Aᴴ i − Cᵀ j = 0. As supply less demand, its dual is the cost of more current.
+    # Kirchhoff: −Y v − Aᴴ i − Cᵀ j = 0. Its dual is the cost of more current.
     add_equations(m, "kirchhoff", m.nodes, (-c.Y, v), (-c.A.conj().T, i), (-C.T, drawn))
     # Ohm: A v − Z i + e = 0
     is_free = c.conductor_source[:, None] == grid.free_sources
@@ -199,7 +199,7 @@ def add_thermal_limits(m: Model, circuit: Circuit, data: Data, v: Phasors, i: Ph
     add_rows(m, "thermal_limit", m.meters, (a <= b for a, b in pairs))
 
 
-def _numbered(owners: list[tuple[str, ...]]) -> list[tuple[Any, ...]]:
+def _numbered(owners: list[Any]) -> list[tuple[Any, ...]]:
     """Each owner with a count, from 1, of the times that it has come up."""
     counts: dict[tuple[str, ...], int] = {}
     keys = []

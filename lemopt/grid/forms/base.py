@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 from lemopt.devices.base import Data, Device, Values
 from lemopt.devices.offers import Offer
-from lemopt.grid.connected import Dispatch, Flow
+from lemopt.grid.connected import BalancedGrid, Dispatch, Flow
 from lemopt.grid.market import GridMarket
 from lemopt.solvers import Program
 from lemopt.solvers.periods.split import Split
@@ -129,8 +129,9 @@ class Formulation:
 
     def source_prices(self, market: GridMarket, duals: Values) -> np.ndarray:
         """Complex, by period and source. This is for a balanced feeder."""
-        p, q = (duals(name)[:, [market.grid.feeder.slack]] for name in self.roles.balance)  # type: ignore[union-attr]
-        return p + 1j * q
+        assert isinstance(market.grid, BalancedGrid)
+        p, q = map(duals, self.roles.balance)
+        return (p + 1j * q)[:, [market.grid.feeder.slack]]
 
     # For a relaxation
 

@@ -1,7 +1,7 @@
 """DistFlow, eqs. (13) and (17) of Nair, Venkataramanan, Haider and Annaswamy, with a cone.
 
 Line k runs from bus i, nearer the slack, to bus j. Its P, Q, r, x and l are per unit of its own
-`base_kva`; devices and balances are in kW and kvar. Voltages, currents and their limits are squares.
+`base_kva`; devices and balances are in kW and kvar. Voltages and currents are squares.
 """
 
 from dataclasses import replace

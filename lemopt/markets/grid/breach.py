@@ -74,6 +74,7 @@ class LeastBreach:
         places, numbers = [], []  # of each member that states a limit: in `p`, and in `weights`
         for name, own in form.roles.limits:
             at = np.r_[p.rows.where(name), len(p.row_lower) + p.columns.where(name)]
+            own = own[: len(at) // count]  # none, where limits are ignored
             places.append(at.reshape(count, -1)[:, own >= 0])
             numbers.append(weights.shape[1] * np.arange(count)[:, None] + own[own >= 0])
         place, number = np.hstack(places).ravel(), np.hstack(numbers).ravel()

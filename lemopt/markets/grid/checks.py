@@ -122,7 +122,7 @@ class Audit:
         ]
 
     def best_reply(self, schedules: bool) -> Check:
-        """No source or device gains by a move at its price; with `schedules`, no linked one either."""
+        """No source or device gains by a move at its price. Linked ones need `schedules`."""
         market, fees, price = self.market, self.market.fees, self.device_price
         others = np.hstack([price, self.source_price])
         usual = np.maximum(abs(others).max(axis=1, keepdims=True), self.usual)
@@ -172,7 +172,7 @@ class Audit:
         return (high - low) / (2 * step)
 
     def cost(self, objective: float, bound: float) -> Check:
-        """The tables cost what they and the model's objective say, and the bound is the one found."""
+        """The tables cost what they and the model's objective say, and the bound is as found."""
         market, metrics = self.market, self.result.metrics
         usual = self.scale.price * self.total * market.hours * len(market.periods) + abs(objective)
         # The objective has β(P − p)² multiplied out, so it carries the rounding of βp².

@@ -80,7 +80,7 @@ class LocalClearing(Clearing):
         return Outcome(market.periods, solution.status, solution.solver, message)
 
     def _started(self, market: GridMarket, last: WarmStart | None, at_rest: bool = False) -> Point:
-        """Its Program starts from the devices' expected powers, unless the grid is far from that."""
+        """Its Program starts from the expected powers, unless they strain the grid."""
         for power in [_expected(market, last), market.fleet.preferred][at_rest:]:
             dispatch = market.grid.at_rest(power)
             flow = market.grid.flow(dispatch, ROUGHLY)
@@ -111,10 +111,11 @@ class LocalClearing(Clearing):
         market, v_pu = point.market, point.flow.v_pu
         # No power flow from no load reaches an answer at or past voltage collapse.
         if v_pu.min() < USUAL_PU and not abs(point.power_flow().v_pu - v_pu).max() < 1e-4:
+            place = market.grid.place(int(v_pu.min(axis=0).argmin()))
             message = (
-                "The cheapest dispatch found runs into voltage collapse at "
-                f"{market.grid.place(int(v_pu.min(axis=0).argmin()))} ({v_pu.min():.2f} pu). Enforce "
-                "a lower limit on the voltage, or narrow the devices' ranges."
+                f"The cheapest dispatch found runs into voltage collapse at {place} "
+                f"({v_pu.min():.2f} pu). Enforce a lower limit on the voltage, or narrow the "
+                "devices' ranges."
             )
             return Outcome(market.periods, "not_converged", solution.solver, message)
         outcome = Outcome(market.periods, "feasible", solution.solver, directed=directed)
@@ -122,9 +123,8 @@ class LocalClearing(Clearing):
         if len(market.periods) == 1:
             fleet, own = market.fleet, market.fleet.sign * outcome.values["power"][0]
             price, power = outcome.values["device_price"][0], np.stack([own.real, own.imag])
-            low, high = (
-                fleet.sizes(lambda _, o, __, e=e: getattr(o, e)[0]) for e in ("low", "high")
-            )  # type: ignore[misc]
+            low = fleet.sizes(lambda _, offer, __: offer.low[0])
+            high = fleet.sizes(lambda _, offer, __: offer.high[0])
             inside = np.minimum(power - low, high - power) > 1e-6 * self.form.scale.devices
             markup = np.stack([price.real, price.imag]) - market.wholesale.mean_price[:, 0]
             self._last = WarmStart(solution.duals, power, markup, inside)

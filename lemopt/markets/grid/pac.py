@@ -42,7 +42,7 @@ class PacClearing(RelaxedClearing):
     def __init__(self, market: GridMarket, run: Run, settings: PrimarySettings) -> None:
         if market.formulation is not DistFlow:
             raise InputError(
-                "The method 'pac' needs a balanced feeder and the formulation distflow. Use 'central'."
+                "The method 'pac' needs a balanced feeder under distflow. Use 'central'."
             )
         if not {*split(run.solver)} <= {"ipopt", "newton"}:  # which may recover a period
             raise InputError(

@@ -15,7 +15,7 @@ from lemopt.errors import listing
 from lemopt.grid.market import GridMarket
 from lemopt.grid.network.linear import Factors, Undetermined
 from lemopt.markets.grid.point import Point
-from lemopt.solvers.multipliers import TooLarge, ends
+from lemopt.solvers.multipliers import Unsearched, ends
 
 PARTS = ("price_energy", "price_loss", "price_congestion", "price_voltage")
 NOISE = 1e-8  # of the usual price: less than this is the solver's rounding
@@ -133,7 +133,7 @@ def at_a_limit(point: Point) -> np.ndarray:
     excess = market.grid.limits.excess(point.flow.measured, market.allowed)
     on_kink = (abs(bought.real) < small) & (wholesale.export_price < wholesale.price_p)
     at_source = on_kink | (wholesale.beyond(bought.real, bought.imag) > -small)
-    return (excess > -NEAR).any(axis=1) | at_source.any(axis=1)
+    return np.asarray(np.c_[excess > -NEAR, at_source].any(axis=1))
 
 
 def of_one_more(point: Point, duals: np.ndarray, customised: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +166,7 @@ def of_one_more(point: Point, duals: np.ndarray, customised: bool) -> tuple[np.n
         low, high = ends(
             form.tightened(point.program), point.x, duals, weights, form.MOST_ROWS, split
         )
-    except TooLarge:
+    except Unsearched:
         return duals, np.full(count, np.nan)
     if low is None or high is None:
         only = high if low is None else low
@@ -193,7 +193,7 @@ def note_ranges(result: Result, periods: pd.Index, width: np.ndarray) -> None:
         )
     if np.isnan(width).any():
         result.skipped["unique_prices"] = (
-            "a soft limit had to be relaxed, or else the model is too large"
+            "a soft limit had to be relaxed, or else the model is too large or too ill-conditioned"
         )
 
 

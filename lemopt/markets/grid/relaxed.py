@@ -104,8 +104,8 @@ class RelaxedClearing(Clearing):
             if found := linked.solve(program, one, start, self.aim):
                 return found
         if run.solver == local.NAME and not self.exact:  # it needs a start near the answer
-            start = Point.at_rest(market, self.form, program).exact().start
-            program = replace(program, start=start)
+            near = Point.at_rest(market, self.form, program).exact()
+            program = replace(program, start=near.start)
         # Only the solver can name the user's own limits.
         return run.solve(program, explain=run.customize is not None)
 
@@ -127,7 +127,7 @@ class RelaxedClearing(Clearing):
         return point if point.gap.max() <= self.accuracy else self._as_good(point.physical(), point)
 
     def _repaired(self, point: Point) -> Point | None:
-        """Each device on its way to the same state within its own rules, if that is just as good."""
+        """Each device reaching the same state within its own rules, if that is just as good."""
         values = {n: v for d, _ in point.market.fleet.linked for n, v in d.repaired(point).items()}
         other = self._as_good(point.with_values(values).physical(), point)
         return other if other and self._restricted(other, 0) is None else None

@@ -76,15 +76,14 @@ class PrimarySettings(GridSettings):
 
 
 def validate_market(instance: Instance, faults: Faults, step: int = 1) -> Circuit | None:
-    """For a market that clears once in `step` periods. Gives its circuit, as `validate_grid` does."""
+    """For a market that clears once in `step` periods. Gives what `validate_grid` does."""
     circuit, tables = validate_grid(instance, faults), instance.tables
     for kind in registry.devices():
         if own := [table.name for table in kind.TABLES if table.name in tables]:
             kind.validate(instance, faults, step)
-        for name in (
-            name for name in own if circuit and len(tables[name]) and "bus" in tables[name]
-        ):
-            validate_connections(circuit, name, tables[name], faults)
+        for name in own:
+            if circuit and len(tables[name]) and "bus" in tables[name]:
+                validate_connections(circuit, name, tables[name], faults)
     validate_horizon(instance, faults, step)
     if "source" in tables["prices"]:
         _check_prices(instance, circuit, faults)

@@ -116,7 +116,7 @@ def _roll(market: GridMarket, horizon: Horizon, run: Run, settings: object) -> R
         raise InputError("The method 'pac' makes no rolling plans. Use 'central', or no horizon.")
     count, make = len(market.periods), partial(clearing_for, run=run, settings=settings)
     check_model_size(market, min(horizon.length, count))
-    outcomes = []
+    outcomes: list[Outcome] = []
     for _, outcome, binding in planner(market, horizon, make).roll(run):
         if not outcome.usable:  # the run stops there, so it has no whole tables
             return report(market, [*outcomes, replace(outcome, values={})], make(market))

@@ -122,7 +122,7 @@ class DevicePlan:
         return replace(market, fleet=Fleet((*others, steps)), grid=self.grid)
 
     def settle(self, offered: GridMarket, outcome: Outcome, row: int) -> Outcome:
-        """Moves the devices on. Gives the outcome with each as itself, at its cost and not its bid."""
+        """Moves the devices on. Gives the outcome with each as itself. Bids are no cost."""
         if not len(self.linked):
             return outcome
         values, count = dict(outcome.values), len(self.state)

@@ -96,7 +96,7 @@ def _add_power_flow(result: Result, turns: Turns, clearing: np.ndarray) -> None:
     """Of the schedules. A limit that they break is a finding: the primary market never saw them."""
     market, secondary, tables = turns.market, turns.market.secondary, result.tables
     values, periods = stacked(turns.outcomes), secondary.periods[: len(clearing)]
-    dispatch = {n: values[n][clearing] for n in ("power", "source_v", "added") if n in values}
+    dispatch = {n: v[clearing] for n, v in values.items() if n in ("power", "source_v", "added")}
     scheduled = secondary.assets.total(turns.design.record.power[: len(periods)])
     dispatch["power"][:, market.operators] = scheduled @ [1, 1j]
     found, lines = audit_flows(market.primary.grid, periods, dispatch, market.step), tables["lines"]

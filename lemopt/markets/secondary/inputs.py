@@ -67,7 +67,7 @@ class Assets:
         """The columns that say who these operators are."""
         return {name: cells.to_numpy(object)[operators] for name, cells in self.sites.items()}
 
-    def table(self, periods: pd.Index, each: int = 1, **columns: Any) -> pd.DataFrame:
+    def table(self, periods: pd.Index, each: int = 1, /, **columns: Any) -> pd.DataFrame:
         """With so many rows for each operator in each period."""
         naming = self.naming(np.arange(len(self.buses)).repeat(each))
         return long_table(periods, "bus", naming.pop("bus"), None, **naming, **columns)

@@ -92,7 +92,7 @@ def clear(instance: Instance, baseline: Position, run: Run) -> tuple[Result, Set
 def _chain(
     market: GridMarket, community: Community, length: int, overlap: int, run: Run
 ) -> tuple[list[Result], list[Values]]:
-    """Plan after plan, each checked on its own, so that the work grows only in step with the run."""
+    """Plan after plan, each checked alone, so that the work grows only in step with the run."""
     check_model_size(market, length)
     clearing, (storage, batteries) = (
         grid_market.clearing_for(market, run),
@@ -104,7 +104,7 @@ def _chain(
     def until_emptiest(outcome: Outcome) -> int:
         """At other times the batteries tend to hold exactly what the night will need.
 
-        A plan that began there could not tell that energy's worth, and its prices would be arbitrary.
+        A plan that began there could not value that energy, and its prices would be arbitrary.
         """
         stored = (
             outcome.values["state"][:, batteries].clip(0, storage.cells.capacity_kwh).sum(axis=1)
