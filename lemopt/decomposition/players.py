@@ -107,19 +107,19 @@ class Players:
         )
         y, wanted = np.where((self.rank == 0) & bool(has_sinks), high, low), demand.sum() - tied
 
-        def share(short: float, room: float) -> float:
-            return min(max(short / room, 0.0), 1.0) if room > 0 else 0.0
+        def share(short: float, headroom: float) -> float:
+            return min(max(short / headroom, 0.0), 1.0) if headroom > 0 else 0.0
 
         for rank in self.ranks:
             full = np.where(self.rank == rank, high, y)
-            room, least, most = yield (full - y).sum(), y.sum(), full.sum()
+            headroom, least, most = yield (full - y).sum(), y.sum(), full.sum()
             short, over = wanted - least, most - wanted
             # From the nearer end, as a huge limit at the other would swamp the digits.
             if short < over:
-                y = y + (full - y) * share(short, room)
+                y = y + (full - y) * share(short, headroom)
             else:
-                y = full - (full - y) * share(over, room)
-            if room > 0 and over >= 0:
+                y = full - (full - y) * share(over, headroom)
+            if headroom > 0 and over >= 0:
                 break
         short = wanted - (yield (y.sum(),))[0]
         moved = share(short, movable)

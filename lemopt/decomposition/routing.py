@@ -66,10 +66,10 @@ def _most_flow(
     for node in nodes.tolist():
         edge = ("source", node) if excess[node] > 0 else (node, "sink")
         graph.add_edge(*edge, capacity=int(abs(excess[node]) / unit))
-    room = np.minimum([limits[1] - base, base - limits[0]], total) / unit
+    headroom = np.minimum([limits[1] - base, base - limits[0]], total) / unit
     for arc, ends in enumerate(zip(tail.tolist(), head.tolist(), strict=True)):
         for way, (start, end) in enumerate((ends, ends[::-1])):
-            nx.add_path(graph, [start, (arc, way), end], capacity=int(room[way, arc]))
+            nx.add_path(graph, [start, (arc, way), end], capacity=int(headroom[way, arc]))
     residual = nx.algorithms.flow.edmonds_karp(graph, "source", "sink")
     carried = nx.get_edge_attributes(residual, "flow")  # edges without capacity are left out
     moved = [

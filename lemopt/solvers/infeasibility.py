@@ -117,11 +117,11 @@ def _relax(
         return None
     missed = solution.x[n:]
     missed = np.where(missed > NOISE * missed.max(initial=0), missed, 0.0)
-    pull = np.nan_to_num(solution.duals[row]) * np.where(is_upper, -1, 1)
+    multiplier = np.nan_to_num(solution.duals[row]) * np.where(is_upper, -1, 1)
     unit = np.r_[scaled.row_unit, scaled.column_unit]
     values = np.r_[original.row_lower, original.lower], np.r_[original.row_upper, original.upper]
     limits = []
-    for k in sorted(np.flatnonzero((missed > 0) | (pull > 1e-4)), key=lambda k: -missed[k]):
+    for k in sorted(np.flatnonzero((missed > 0) | (multiplier > 1e-4)), key=lambda k: -missed[k]):
         at = int(which[k])
         names, position = (p.rows, at) if at < m else (p.columns, at - m)
         part, key = names.member(position)

@@ -20,9 +20,9 @@ def gap(solution: Solution) -> float:
     activity, reduced = p.activity(x), p.reduced_costs(x, y)
     size = np.abs(x) + (np.abs(x).mean() if p.units is None else p.units)
     reach = with_entries(p.A, abs(p.A.data)) @ size + np.abs(activity)
-    column_room = np.minimum(np.where(reduced > 0, x - p.lower, p.upper - x), size)
-    row_room = np.minimum(np.where(y > 0, activity - p.row_lower, p.row_upper - activity), reach)
-    left = np.abs(reduced) @ np.abs(column_room) + np.abs(y) @ np.abs(row_room)
+    column_slack = np.minimum(np.where(reduced > 0, x - p.lower, p.upper - x), size)
+    row_slack = np.minimum(np.where(y > 0, activity - p.row_lower, p.row_upper - activity), reach)
+    left = np.abs(reduced) @ np.abs(column_slack) + np.abs(y) @ np.abs(row_slack)
     at_stake = np.abs(p.c) @ size + size @ (with_entries(p.Q, abs(p.Q.data)) @ size)
     return float(left / at_stake) if at_stake else 0.0
 

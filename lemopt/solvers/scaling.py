@@ -125,8 +125,8 @@ def _far_rows(p: Program, reach: np.ndarray) -> np.ndarray:
     far = (p.row_lower < 0) & (p.row_upper > 0) & bool(len(p.products.row))
     far[p.products.row] = False
     if far.any():
-        room = np.minimum(-p.row_lower, p.row_upper)
-        far &= np.isfinite(room) & (room > abs(p.A) @ reach)
+        slack = np.minimum(-p.row_lower, p.row_upper)
+        far &= np.isfinite(slack) & (slack > abs(p.A) @ reach)
     return far
 
 
@@ -141,9 +141,9 @@ def centred(program: Program, solve: Callable[[Program], Solution]) -> Solution:
         return solve(p)
     start = np.zeros(len(p.c)) if p.start is None else np.nan_to_num(p.start)
     centre = np.where(abs(start) > OFF_CENTRE * p.units, start, 0.0)
-    curvature, pull = p.Q.diagonal(), abs(p.c) * p.units
-    plain = pull[(curvature == 0) & (p.lower < p.upper)].max(initial=0.0)
-    steep = (curvature > 0) & (pull > OFF_CENTRE * plain) & (plain > 0)
+    curvature, slope = p.Q.diagonal(), abs(p.c) * p.units
+    plain = slope[(curvature == 0) & (p.lower < p.upper)].max(initial=0.0)
+    steep = (curvature > 0) & (slope > OFF_CENTRE * plain) & (plain > 0)
     centre[steep] = np.clip(-p.c[steep] / curvature[steep], p.lower[steep], p.upper[steep])
     centre[p.products.i] = centre[p.products.j] = centre[p.integer] = 0.0
     if not centre.any():

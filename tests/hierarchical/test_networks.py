@@ -157,7 +157,7 @@ def test_ranges_become_bids_and_a_lost_cost_is_named():
     generators = {"generator": [name], "bus": bus, "p_max_kw": 7, "price": 0.1}
     instance = lemopt.derive(feeder, "hierarchical", generators=generators, period_minutes=30)
     assert any(f"that of generator {name} is left out" in words for words in instance.warnings)
-    bids = instance.tables["bids"].query("period == 3").set_index("asset")
+    bids = instance.tables["bids"].groupby("asset").last()
     load = feeder.tables["loads"].query("period == 2").set_index("load").loc[name]
     assert bids.loc[f"load {name}", "p_max_kw"] == approx(-load["p_min_kw"])
     fixed = feeder.tables["loads"].query("not p_min_kw < p_kw")["load"]

@@ -15,7 +15,7 @@ New Load.motor bus1=b conn=delta kv=0.24 kw=9
 New Line.drop phases=2 bus1=b.1.2 bus2=h.1.2 {WIRE}
 New Line.wild phases=1 bus1=b.3 bus2=w.3 {WIRE}
 New Load.home phases=1 bus1=h.1 kv=0.12 kw=3
-"""
+"""  # noqa: E501
 CORNER = f"""
 New Transformer.t buses=[a b.1.2.0] conns=[delta delta] kvs=[12.47 0.48] kvas=[300 300] xhl=3
 New Line.drop phases=2 bus1=b.1.2 bus2=h.1.2 {WIRE}

@@ -16,7 +16,7 @@ class Layout:
     row_owner: np.ndarray
     size: np.ndarray  # of each atom: how much depends on it
     worth: np.ndarray  # of each column: the usual cost of one more of it
-    stiffness: np.ndarray  # of each column: a first guess at its price's change for one more of it
+    penalty: np.ndarray  # of each column: a first guess at its price's change for one more of it
     family: np.ndarray  # of each column: shared variables of one family adapt their steps together
     region: np.ndarray  # of each atom
     priced: np.ndarray  # the rows whose duals are wanted as prices
@@ -33,8 +33,8 @@ class Atoms:
     copies: sp.csr_array  # the Form's matrix, with a column for each copy
     original: np.ndarray  # the column of each copy
     holder: np.ndarray  # the atom of each copy
-    share: np.ndarray  # of its column's stiffness
-    stiffness: np.ndarray
+    share: np.ndarray  # of its column's penalty
+    penalty: np.ndarray
     worth: np.ndarray
     family: np.ndarray
     region: np.ndarray
@@ -57,7 +57,7 @@ class Atoms:
             original=original,
             holder=holder,
             share=np.minimum(size[holder] / size[column_owner[original]], 1.0),
-            stiffness=_spread(form, np.r_[layout.stiffness * unit**2, unknown], 2),
+            penalty=_spread(form, np.r_[layout.penalty * unit**2, unknown], 2),
             worth=_spread(form, np.r_[layout.worth * unit, unknown], 1),
             family=np.r_[layout.family, np.full(slacks, -1)],
             region=np.r_[layout.region, np.zeros(max(added, 0), int)],

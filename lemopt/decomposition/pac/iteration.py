@@ -53,7 +53,8 @@ class Iteration:
 
     def totals(self) -> Totals:
         each = np.array(self._to_owners("totals", self.regions.ask_all("answer_prices")))
-        return Totals(*each[:, :3].max(axis=0).tolist(), *each[:, 3:].sum(axis=0).tolist())
+        extremes = *each[:, :2].max(axis=0).tolist(), float(each[:, 2].min())
+        return Totals(*extremes, *each[:, 3:].sum(axis=0).tolist())
 
     def squared_length(self) -> float:
         return float(sum(self.regions.ask_all("squared_length")))

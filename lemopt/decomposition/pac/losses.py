@@ -23,7 +23,7 @@ class Losses:
     def send_prices(self, y: np.ndarray) -> None:
         np.copyto(self._prices, self._transposed @ y, where=self._arrive())
 
-    def pull(self) -> np.ndarray:
+    def column_prices(self) -> np.ndarray:
         """A'y, with the prices that have reached each owner."""
         return np.bincount(self.part.original, self._prices, len(self.part.is_free))
 

@@ -10,7 +10,7 @@ from lemopt.decomposition.pac.region import Start
 
 KEPT = 6
 RIDGE = 1e-2  # how strongly older answers, whose data are further away, are left out
-TRUST = 0.7  # the power of the last stiffness factors that is kept, as other limits may now bind
+TRUST = 0.7  # the power of the last penalty factors that is kept, as other limits may now bind
 FAR = 10.0  # in a variable's own unit: a bound beyond this says nothing about the answer
 
 

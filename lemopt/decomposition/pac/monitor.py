@@ -58,7 +58,7 @@ def run(
         if not by_clock:
             due = due or length < ENOUGH * first or last < length < SOME * first
         # Residuals are relative to usual sizes. A far smaller price or cost needs smaller ones.
-        fineness = np.clip(5 * min(-totals.dearth, abs(sample.cost) / money), FINEST, 1.0)
+        fineness = np.clip(5 * min(totals.min_price, abs(sample.cost) / money), FINEST, 1.0)
         error = max(sample.primal_residual, sample.dual_residual, gap) / limits.tolerance
         met = min(met, iteration.done) if error <= 1 else met
         spent = iteration.done >= min(2 * met + PATIENCE, limits.rounds)

@@ -32,7 +32,7 @@ class Part:
     lower: np.ndarray
     upper: np.ndarray
     worth: np.ndarray
-    stiffness: np.ndarray
+    penalty: np.ndarray
     shares: np.ndarray  # of all its copies, here or elsewhere
     family: np.ndarray
     cone_of: np.ndarray
@@ -93,7 +93,7 @@ def cut(form: Form, atoms: Atoms) -> tuple[list[Part], list[Place]]:
                 lower=form.lower[own],
                 upper=form.upper[own],
                 worth=atoms.worth[own],
-                stiffness=atoms.stiffness[own],
+                penalty=atoms.penalty[own],
                 shares=np.where(shares > 0, shares, 1.0)[own],
                 family=atoms.family[own],
                 cone_of=cone_of,

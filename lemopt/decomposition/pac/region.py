@@ -15,9 +15,9 @@ from lemopt.decomposition.pac.parts import Part
 from lemopt.decomposition.pac.rounds import Steps
 
 LEAP = 30.0  # the most imbalance that one restart responds to
-RESPONSE = 0.4  # the power of the imbalance by which a stiffness changes
+RESPONSE = 0.4  # the power of the imbalance by which a penalty changes
 OWN_RANGE = (1e-3, 1e7)
-STIFFEST = 1e8  # both factors together; beyond it, rounding in a value swamps its price
+MOST_PENALTY = 1e8  # both factors together; beyond it, rounding in a value swamps its price
 FAMILY_RANGE = (1e-2, 1e5)
 NOISE = 1e-22  # of a column's worth: a squared movement this small is rounding
 REACH = 1e3  # a proof of infeasibility covers values up to this many times their present size
@@ -41,14 +41,14 @@ class Protocol:
 
 class Start(NamedTuple):
     point: np.ndarray  # the values, and then the multipliers
-    own: np.ndarray  # each column's factor on its first stiffness
+    own: np.ndarray  # each column's factor on its first penalty
     family: np.ndarray  # and each family's
 
 
 class Totals(NamedTuple):
     primal: float  # the worst row
     dual: float  # the worst column
-    dearth: float  # minus the smallest price, against its usual size
+    min_price: float  # against its usual size
     cost: float
     unmet_worth: float
     squared_length: float
@@ -66,21 +66,21 @@ class Region:
         self._losses: Losses | None = None
 
     def opening(self) -> np.ndarray:
-        """The stiffness and the value of each lent column."""
-        return np.array([self._stiffness(), self.answer[: self.own]])[:, self.part.lent]
+        """The penalty and the value of each lent column."""
+        return np.array([self._penalty(), self.answer[: self.own]])[:, self.part.lent]
 
     def begin(self, guests: np.ndarray) -> np.ndarray:
         """Anchor at the last answer. Gives its prices for its guests."""
-        self.steps = Steps(self.part, np.r_[self._stiffness(), guests[0]])
+        self.steps = Steps(self.part, np.r_[self._penalty(), guests[0]])
         self.answer[self.own : self.columns], self.age = guests[1], 0
         self.point, self.anchor = self.answer.copy(), self.answer.copy()
         if (chance := self.protocol.message_loss) and not self._losses:
             x, y = np.split(self.point, [self.columns])
             self._losses = Losses(self.part, chance, self.protocol.seed, x, y)
-        return self._pulled()
+        return self._guest_prices()
 
     def step_values(self, prices: np.ndarray) -> np.ndarray:
-        self._used = self._pull[: self.own]
+        self._used = self._column_prices[: self.own]
         self._used[self.part.lent] += prices
         self.steps.values(self.point[: self.own], self._used, self.answer[: self.own])
         return np.asarray(self.answer[self.part.lent])
@@ -101,7 +101,7 @@ class Region:
             point[:] = answer
         if self._losses:
             self._losses.send_prices(point[columns:])
-        return self._pulled()
+        return self._guest_prices()
 
     def run_alone(self, count: int) -> None:
         nothing = np.empty(0)
@@ -123,7 +123,7 @@ class Region:
         return Totals(
             float(abs(unmet).max(initial=0.0)),
             float((abs(unpriced) / part.worth)[part.is_free[:own]].max(initial=0.0)),
-            -float((abs(y[part.priced]) / part.usual_price).min(initial=1.0)),
+            float((abs(y[part.priced]) / part.usual_price).min(initial=1.0)),
             float(np.sum((part.c + part.q * x[:own] / 2) * x[:own])),
             float(np.sum(y * unmet)),
             self.squared_length(),
@@ -165,14 +165,14 @@ class Region:
     def drift_totals(self, prices: np.ndarray) -> np.ndarray:
         """For two ways in which the multipliers drift: by how much the rows, so weighted, cannot be
         met (Farkas), and the largest weight. Follows `drift_prices`."""
-        part, drifts, pulls = self.part, self._drifts(), self._last[:, : self.own]
-        pulls[:, part.lent] += prices
+        part, drifts, weights = self.part, self._drifts(), self._last[:, : self.own]
+        weights[:, part.lent] += prices
         reach, heads = REACH * (1 + abs(self.answer[: self.own])), part.heads
         lower, upper = np.maximum(part.lower, -reach), np.minimum(part.upper, reach)
         lower[heads] = np.maximum(lower[heads], 0)
-        for pull in pulls:
-            pull[heads] += np.sqrt(np.bincount(part.cone_of, pull[part.tails :] ** 2, part.cones))
-        most = np.maximum(pulls * lower, pulls * upper)[:, : part.tails].sum(axis=1)
+        for each in weights:
+            each[heads] += np.sqrt(np.bincount(part.cone_of, each[part.tails :] ** 2, part.cones))
+        most = np.maximum(weights * lower, weights * upper)[:, : part.tails].sum(axis=1)
         return np.array([(drifts * part.b).sum(axis=1) - most, abs(drifts).max(axis=1, initial=0)])
 
     def reached(self) -> Start:
@@ -186,14 +186,14 @@ class Region:
     def _drifts(self) -> np.ndarray:
         return np.array([self.move, self.answer - self.anchor])[:, self.columns :]
 
-    def _pulled(self) -> np.ndarray:
+    def _guest_prices(self) -> np.ndarray:
         y = self.point[self.columns :]
-        self._pull = self._losses.pull() if self._losses else self._transposed @ y
-        return np.asarray(self._pull[self.own :])
+        self._column_prices = self._losses.column_prices() if self._losses else self._transposed @ y
+        return np.asarray(self._column_prices[self.own :])
 
-    def _stiffness(self) -> np.ndarray:
+    def _penalty(self) -> np.ndarray:
         factor = self.factor * np.r_[self.family, 1][self.part.family]
-        return np.asarray(self.part.stiffness * np.minimum(factor, STIFFEST))
+        return np.asarray(self.part.penalty * np.minimum(factor, MOST_PENALTY))
 
 
 def _respond(factor: np.ndarray, imbalance: np.ndarray, within: tuple[float, float]) -> np.ndarray:

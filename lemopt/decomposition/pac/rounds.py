@@ -21,18 +21,18 @@ class Steps:
     x⁺ = the projection of (Rx + A'y − c) / (R + q) on the intervals and cones
     y⁺ = y + M⁻¹(b − A(2x⁺ − x))
 
-    R and M are the largest steps that converge, whatever the stiffness.
+    R and M are the largest steps that converge, whatever the penalty.
     """
 
-    def __init__(self, part: Part, stiffness: np.ndarray) -> None:
-        """`stiffness` is of its own columns, and then of its guests."""
+    def __init__(self, part: Part, penalty: np.ndarray) -> None:
+        """`penalty` is of its own columns, and then of its guests."""
         self.part, P = part, part.copies
-        self.each = stiffness[part.original] * part.share
+        self.each = penalty[part.original] * part.share
         give = np.where(part.is_free, 1.0, RIDGE)[part.original] / self.each
         M = sp.csr_array((P.data * give[P.indices], P.indices, P.indptr), P.shape) @ P.T
         diagonal = M.diagonal()
         self.M = M + sp.diags_array(np.where(diagonal > 0, RIDGE * diagonal, 1.0), format="csr")
-        self.R = stiffness[: len(part.c)] * part.shares
+        self.R = penalty[: len(part.c)] * part.shares
         self._step = 1 / (self.R + part.q)
         self._heads = part.heads
         self._is_ball = np.isfinite(part.upper[self._heads])
@@ -40,11 +40,11 @@ class Steps:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solve"}
 
-    def values(self, x: np.ndarray, pull: np.ndarray, out: np.ndarray) -> None:
-        """x⁺, where `pull` is A'y."""
+    def values(self, x: np.ndarray, column_prices: np.ndarray, out: np.ndarray) -> None:
+        """x⁺, where `column_prices` is A'y."""
         part = self.part
         np.multiply(self.R, x, out=out)
-        out += pull
+        out += column_prices
         out -= part.c
         out *= self._step
         np.maximum(out, part.lower, out=out)

@@ -158,11 +158,9 @@ def add_devices(m: Model, grid: PhasedGrid, v: Phasors, drawn: Phasors, *supplie
 
 def add_voltage_control(m: Model, grid: PhasedGrid, v: Phasors, holders: list[str]) -> None:
     """The mean of |C v|² over a generator's legs is the square of its `v_pu`."""
-    m.holders, weights, rows = (
-        pyo.Set(initialize=holders),
-        sp.csr_array(grid.solver.mean_square),
-        [],
-    )
+    m.holders = pyo.Set(initialize=holders)
+    weights = sp.csr_array(grid.solver.mean_square)
+    rows = []
     across = v.times(grid.legs.across) if holders else v
     for at, target in enumerate(grid.solver.targets.tolist()):
         row = weights[[at]]

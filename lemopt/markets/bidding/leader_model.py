@@ -134,7 +134,13 @@ def maximise_profit(model: pyo.ConcreteModel, leader: Leader, steps: list[Step])
 def _corners(capacity: float, steps: list[Step]) -> list[float]:
     """The outputs at which a CHP's best reply can lie. Eq. (3) is exact at each."""
     demand = sum(step.kwh for step in steps if step.buying)
-    room = [demand - passed for passed in accumulate((s.kwh for s in steps), initial=0.0)]
-    shared = [capacity * r / (capacity + s.kwh) for r, s in zip(room, steps, strict=False)]
-    inner = {round(kwh, 9) for kwh in (*room, *shared) if SLIVER < kwh < capacity - SLIVER}
+    residual_demand = [
+        demand - passed for passed in accumulate((s.kwh for s in steps), initial=0.0)
+    ]
+    shared = [
+        capacity * r / (capacity + s.kwh) for r, s in zip(residual_demand, steps, strict=False)
+    ]
+    inner = {
+        round(kwh, 9) for kwh in (*residual_demand, *shared) if SLIVER < kwh < capacity - SLIVER
+    }
     return [0.0, *sorted(inner), capacity]

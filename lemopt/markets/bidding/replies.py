@@ -105,7 +105,7 @@ def _sell(market: BiddingMarket, rivals: PriceLevels, t: np.ndarray, k: np.ndarr
     forgone, factor = market.tariff[t, k][:, None], market.cost_factor[k][:, None]
     level = rivals.price
     supply, demand = _curves(rivals)
-    room = demand - (supply - rivals.supply)
+    residual_demand = demand - (supply - rivals.supply)
     sliver = np.maximum(SLIVER, 1e-9 * demand[:, :1])
 
     def gain(price: np.ndarray, kwh: np.ndarray, possible: np.ndarray) -> np.ndarray:
@@ -117,11 +117,11 @@ def _sell(market: BiddingMarket, rivals: PriceLevels, t: np.ndarray, k: np.ndarr
     quotable |= level == market.import_price[t]
     under = np.maximum(market.on_tick(level, np.ceil, -1), floor)
     candidates = [
-        (gain(level, most * room / (most + rivals.supply), quotable), -most, level),
-        (gain(under, room, level > floor), -most, under),
+        (gain(level, most * residual_demand / (most + rivals.supply), quotable), -most, level),
+        (gain(under, residual_demand, level > floor), -most, under),
     ]
     # Or offer at the export price, and leave a rival's offer just enough to set the price.
-    held = np.clip(room - sliver, 0, most)
+    held = np.clip(residual_demand - sliver, 0, most)
     candidates.append((gain(level, held, (rivals.supply > 0) & (level > floor)), -held, floor))
     if market.settings.pricing == "intersection":  # or leave a buyer partly served, to set it
         unserved = demand - supply

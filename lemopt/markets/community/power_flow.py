@@ -44,11 +44,9 @@ def add_power_flow(result: Result, instance: Instance, position: Position, secur
 
 def _examine(instance: Instance, position: Position) -> tuple[Findings, Tables]:
     community = position.community
-    grid, periods, hours = (
-        members_grid(instance, community.names),
-        community.periods,
-        community.hours,
-    )
+    grid = members_grid(instance, community.names)
+    periods = community.periods
+    hours = community.hours
     found = audit(
         grid, periods, dispatch(community.load / hours, position.net / hours), len(periods)
     )

@@ -17,10 +17,8 @@ from lemopt.markets.grid.prices import PARTS, price_columns
 
 
 def tables(market: GridMarket, values: Data, flow: PowerFlow) -> Tables:
-    net, added = (
-        market.grid.net_injection(values, flow.source_kva),
-        values.get("added", np.zeros(1)),
-    )
+    net = market.grid.net_injection(values, flow.source_kva)
+    added = values.get("added", np.zeros(1))
     columns = {"v_pu": flow.v_pu, "p_kw": net.real, "q_kvar": net.imag} | price_columns(values)
     columns |= {"added_kw": added.real, "added_kvar": added.imag} if added.any() else {}
     return {"buses": long_table(market.periods, "bus", market.grid.buses, None, **columns)}
@@ -103,9 +101,8 @@ class BalancedAudit(Audit):
 
     def loss_errors(self) -> Iterator[np.ndarray]:
         of_limits = [self.column("buses", name) for name in PARTS[2:]]
-        is_free = ~np.hstack(of_limits).any(
-            axis=1, keepdims=True
-        )  # else price_q has such parts too
+        # Where a limit binds, price_q has such parts too, and no column gives them.
+        is_free = ~np.hstack(of_limits).any(axis=1, keepdims=True)
         p, q = np.random.default_rng(0).dirichlet(np.ones(len(self.feeder.buses)), 2)
         more, added = p + 1j * q * is_free, self.dispatch.get("added", 0)
         stated = ((self.price - sum(of_limits)) * more.conj()).real.sum(axis=1)

@@ -49,9 +49,7 @@ def clear(model: GridModel, market: GridMarket) -> dict[int, Outcome]:
             values[name][rows] = cells
     found = {}
     for k, row in enumerate(at.tolist()):
-        own, period = (
-            {name: v[k : k + 1] for name, v in values.items()},
-            market.periods[row : row + 1],
-        )
+        own = {name: v[k : k + 1] for name, v in values.items()}
+        period = market.periods[row : row + 1]
         found[row] = Outcome(period, "optimal", local.NAME, "", own, costs[row], costs[row])
     return found

@@ -43,7 +43,7 @@ class GridModel:
         self.units["markdown"] = scale.price * scale.total_kva
         if market.fees:
             self.units["tolled"] = market.fees.by_meter(scale.devices[0])
-        self._compiled: dict[tuple[Any, ...], tuple[Program, np.ndarray]] = {}
+        self._known: dict[tuple[Any, ...], Program] = {}
 
     def parameters(self, market: GridMarket) -> Data:
         """The value of each mutable Param, with a row for each period."""
@@ -66,10 +66,8 @@ class GridModel:
         model = build_horizon(one, market.periods, None)
         for device, _ in market.fleet.linked:
             for before, block in pairwise(blocks_of(model)):
-                opening, closing = (
-                    block.component(device.STATE[0]),
-                    before.component(device.STATE[1]),
-                )
+                opening = block.component(device.STATE[0])
+                closing = before.component(device.STATE[1])
                 rows = {key: opening[key] - closing[key] == 0 for key in opening}
                 block.add_component(device.LINK, pyo.Constraint(opening.index_set(), rule=rows))
         return model
@@ -90,21 +88,26 @@ class GridModel:
         m.cost = pyo.Objective(expr=market.hours * hourly)  # (14), with loss_price for ξ
         return m
 
+    @paused_gc()
     def program(self, market: GridMarket, repeat: bool = True) -> Program:
         """Compiled once, and given each market's numbers. One that `repeat`s has no labels."""
         count, data = len(market.periods), self.parameters(market)
-        if repeat and count > FEW and Stack.fits(one := self.program(market.only([0]))):
-            pair = self.program(market.only([0, 1])) if market.coupled else None
-            links = [pair.rows.where(device.LINK) for device, _ in market.fleet.linked if pair]
-            return Stack.of(one, data).program(pair.A[np.concatenate(links)] if pair else None)
-        if known := self._compiled.get(key := (count, *data)):
-            return replace(known[0].with_data(**data), units=known[1])
-        program = self.scaled(compile_model(self.build(market, with_units=False)))
-        assert program.units is not None
-        short = {
-            key: known for key, known in self._compiled.items() if key[0] <= FEW or count <= FEW
-        }
-        self._compiled = short | {key: (program, program.units)}
+        if repeat and count > FEW and Stack.fits(one := self._compiled(market, 1, data)):
+            if not market.coupled:
+                return Stack.of(one, data).program()
+            pair = self._compiled(market, 2, data)
+            links = [pair.rows.where(device.LINK) for device, _ in market.fleet.linked]
+            return Stack.of(one, data).program(pair.A[np.concatenate(links)])
+        program = self._compiled(market, count, data)
+        return replace(program.with_data(**data), units=program.units)
+
+    def _compiled(self, market: GridMarket, count: int, data: Data) -> Program:
+        """The structure of so many periods. Of the long ones, only the last is kept."""
+        if (program := self._known.get(key := (count, *data))) is None:
+            model = self.build(market.only(slice(count)), with_units=False)
+            program = self.scaled(compile_model(model))
+            short = {k: known for k, known in self._known.items() if min(k[0], count) <= FEW}
+            self._known = short | {key: program}
         return program
 
     def customised(

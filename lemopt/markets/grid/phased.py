@@ -87,11 +87,9 @@ class PhasedAudit(Audit):
 
     def own_faults(self) -> dict[str, list[float]]:
         grid, circuit, flow, tables = self.grid, self.circuit, self.flow, self.tables
-        periods, metrics, price = (
-            self.market.periods,
-            self.result.metrics,
-            self._of_phases("service_price_p"),
-        )
+        periods = self.market.periods
+        metrics = self.result.metrics
+        price = self._of_phases("service_price_p")
         loading, fixed = flow.loading_pct, circuit.sources["v_min_pu"].isna().to_numpy()
         return {
             "ac_voltages": [

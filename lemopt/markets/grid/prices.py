@@ -31,10 +31,8 @@ def prices(point: Point, duals: np.ndarray, memory: Data) -> Data:
     source = _source_prices(point, duals)
     causes = _at_nodes(point, _causes(point, duals, source, memory))
     kw, bought, others, congestion, voltage = (grid.prices(cause, flow) for cause in causes)
-    solved, price = (
-        grid.prices(_at_nodes(point, duals), flow),
-        bought + others + congestion + voltage,
-    )
+    solved = grid.prices(_at_nodes(point, duals), flow)
+    price = bought + others + congestion + voltage
     served = slice(len(grid.voltage_bus))
     usual = np.maximum(abs(price[:, served]).max(axis=1, keepdims=True), point.form.scale.price)
     # With several sources, a kWh comes from each in the share that the grid sets.
@@ -141,12 +139,10 @@ def of_one_more(point: Point, duals: np.ndarray, customised: bool) -> tuple[np.n
 
     A range is infinite where one more kWh cannot be supplied, and missing if not looked for.
     """
-    market, form, grid, count = (
-        point.market,
-        point.form,
-        point.market.grid,
-        len(point.market.periods),
-    )
+    market = point.market
+    form = point.form
+    grid = point.market.grid
+    count = len(point.market.periods)
     if is_relaxed(market):  # limits that were moved alike would pass for a kink
         return duals, np.full(count, np.nan)
     if not (customised or at_a_limit(point).any()):

@@ -103,13 +103,13 @@ class PrimaryOnly:
         return OperatorBids(**{name: rows[clearing] for name, rows in vars(self._bids).items()})
 
     def follow(self, setpoint: np.ndarray, price: np.ndarray) -> None:
-        """Every asset at a bus moves by the same share of its room."""
+        """Every asset at a bus moves by the same share of its headroom."""
         assets, bids = self.market.secondary.assets, self.market.secondary.bids[self.record.done]
         wanted = setpoint - assets.total(bids.preferred)
-        room = np.where(assets.spread(wanted) > 0, bids.high, bids.low) - bids.preferred
-        total = assets.total(room)
+        headroom = np.where(assets.spread(wanted) > 0, bids.high, bids.low) - bids.preferred
+        total = assets.total(headroom)
         share = np.divide(wanted, total, out=np.zeros_like(total), where=total != 0).clip(0, 1)
-        self._write(bids.preferred + assets.spread(share) * room, assets.spread(price))
+        self._write(bids.preferred + assets.spread(share) * headroom, assets.spread(price))
 
     def _write(self, power: np.ndarray, tariff: np.ndarray) -> None:
         flex = np.zeros_like(power)

@@ -50,12 +50,9 @@ class DevicePlan:
         self.price = np.zeros(shape) + wholesale[0] + 1j * wholesale[1]
         # How far the price must stray for a device to leave the plan.
         self.margin = float(np.abs(wholesale[0]).mean()) or 0.1
-        self.due, self.solvers, self._failures, self._planner = (
-            0,
-            set[str | None](),
-            list[str](),
-            None,
-        )
+        self.due, self._planner = 0, None
+        self.solvers: set[str | None] = set()
+        self._failures: list[str] = []
         if whole and (horizon or len(self.linked)):
             span = horizon or Horizon(whole, whole, 0)
             remedy = "Set `periods`, or a shorter `horizon_hours`."
@@ -107,10 +104,8 @@ class DevicePlan:
         """With each device as two generators: a cheap one up to its aim, and a dear one beyond."""
         if not len(self.linked):
             return market
-        price, kvar = (
-            self.price.real[rows, self.linked],
-            market.fleet.preferred.imag[:, self.linked],
-        )
+        price = self.price.real[rows, self.linked]
+        kvar = market.fleet.preferred.imag[:, self.linked]
         prices = np.c_[price - self.margin, price + self.margin]
         steps = Generators(
             self.names,

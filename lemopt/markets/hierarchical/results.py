@@ -53,10 +53,8 @@ def report(turns: Turns, run: Run) -> Result:
         result.skipped["best_schedules"] = PLANNED
     allowances = None
     if isinstance(design, TwoTier) and horizon and secondary.has_budget:
-        result.tables["plans"], allowances = (
-            _plans(turns, design),
-            np.array(design.operators.allowances),
-        )
+        result.tables["plans"] = _plans(turns, design)
+        allowances = np.array(design.operators.allowances)
     result.metrics = lower.metrics(secondary, tables) | result.metrics
     _add_power_flow(result, turns, clearing)
     if run.method != "no_market":

@@ -63,13 +63,13 @@ def add_balance(model: pyo.Block, home: Household) -> None:
 
 def add_flexibility(model: pyo.Block, home: Household) -> None:
     """Eqs. (7)-(8). Upward flexibility lowers the load, and downward flexibility raises it."""
-    room = _by_case(model, home.flexibility * home.load)
+    shiftable = _by_case(model, home.flexibility * home.load)
     model.upward = pyo.Var(model.cases, within=pyo.Binary)
     model.up_limit = pyo.Constraint(
-        model.cases, rule=lambda m, *c: m.up[c] <= room[c] * m.upward[c]
+        model.cases, rule=lambda m, *c: m.up[c] <= shiftable[c] * m.upward[c]
     )
     model.down_limit = pyo.Constraint(
-        model.cases, rule=lambda m, *c: m.down[c] <= room[c] * (1 - m.upward[c])
+        model.cases, rule=lambda m, *c: m.down[c] <= shiftable[c] * (1 - m.upward[c])
     )
     if home.shift_only:
         model.shift = pyo.Constraint(

@@ -9,8 +9,8 @@ from lemopt.markets.household.inputs import Household
 
 def lower_bound(home: Household) -> float:
     """If each scenario could trade as it liked. Where the curves do not bind, it is the least."""
-    room, net = home.flexibility * home.load, home.load - home.pv
-    low, high = np.maximum(net - room, -home.pv), np.minimum(net + room, home.load)
+    shiftable, net = home.flexibility * home.load, home.load - home.pv
+    low, high = np.maximum(net - shiftable, -home.pv), np.minimum(net + shiftable, home.load)
     buy = np.minimum(home.price, home.import_price[:, None])
     sell = np.maximum(home.price, home.export_price[:, None])
     options = [kwh * np.where(kwh > 0, buy, sell) for kwh in (low, high, np.clip(0, low, high))]
@@ -38,13 +38,15 @@ def least_cost(home: Household) -> float:
     ]
     matrix, lower, upper = zip(*rows, strict=True)
     paid, earned = home.import_price.repeat(scenarios), home.export_price.repeat(scenarios)
-    zero, room = 0 * load, home.flexibility * load
+    zero, shiftable = 0 * load, home.flexibility * load
     cost = np.r_[price, paid, -price, -earned, zero, zero] * np.tile(home.probability, 6 * periods)
     money = float(np.abs(cost).max()) or 1.0
     found = milp(
         cost / money,
         integrality=np.arange(6).repeat(len(load)) == 5,
-        bounds=Bounds(np.r_[*[zero] * 4, -room, zero], np.r_[load, load, pv, pv, room, zero + 1]),
+        bounds=Bounds(
+            np.r_[*[zero] * 4, -shiftable, zero], np.r_[load, load, pv, pv, shiftable, zero + 1]
+        ),
         constraints=LinearConstraint(sp.block_array(matrix), np.r_[*lower], np.r_[*upper]),
         options={"mip_rel_gap": 1e-7},
     )

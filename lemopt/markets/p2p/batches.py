@@ -12,7 +12,7 @@ from lemopt.markets.p2p.inputs import COLUMNS, OrderBook
 from lemopt.markets.p2p.matching import Trades
 from lemopt.markets.p2p.period import Matches, Operator
 
-MOST_BLOCKS = 10_000
+MOST_BLOCKS = 2_000  # in one batch; beyond, the LP grows faster than the overhead shrinks
 
 
 def clear(operator: Operator, books: list[OrderBook]) -> list[Matches]:

@@ -24,29 +24,29 @@ def add_milp(model: pyo.Block, book: OrderBook, mutual: set[Key], design: Design
     model.sellers = pyo.Set(initialize=list(dict.fromkeys(book.player_name[~book.buying])))
     model.buyers = pyo.Set(initialize=list(dict.fromkeys(book.player_name[book.buying])))
     model.players = pyo.Set(initialize=[*model.sellers, *model.buyers])
-    room = dict(zip(model.blocks, book.kwh.tolist(), strict=True))
+    capacity = dict(zip(model.blocks, book.kwh.tolist(), strict=True))
     position: dict = defaultdict(float)
-    for (player, _), kwh in room.items():
+    for (player, _), kwh in capacity.items():
         position[player] += kwh
 
     levels = []
     if design.level1:
         model.level1 = pyo.Block()
-        room = add_level(model.level1, model, book, room, position)
+        capacity = add_level(model.level1, model, book, capacity, position)
         add_preferences(model.level1, mutual, position)
         position = model.level1.rest
         levels.append(model.level1)
     if design.level2:
         model.level2 = pyo.Block()
-        add_level(model.level2, model, book, room, position)
+        add_level(model.level2, model, book, capacity, position)
         levels.append(model.level2)
     add_goals(model, book, levels, design)
 
 
 def add_level(
-    level: pyo.Block, model: pyo.Block, book: OrderBook, room: dict, position: dict
+    level: pyo.Block, model: pyo.Block, book: OrderBook, capacity: dict, position: dict
 ) -> dict:
-    """What (12)-(25) and (33)-(44) share. Gives the room that each block has left, (28)-(29)."""
+    """What (12)-(25) and (33)-(44) share. Gives each block's remaining capacity, (28)-(29)."""
     keys = book.keys()
     offers, bids = block_pairs(book)
     level.matches = pyo.Set(
@@ -61,11 +61,11 @@ def add_level(
         of_block[buyer, bid].append(energy)
         of_pair[seller, buyer].append(energy)
     level.block_limit = pyo.Constraint(
-        list(of_block), rule=lambda _, *key: pyo.quicksum(of_block[key]) <= room[key]
+        list(of_block), rule=lambda _, *key: pyo.quicksum(of_block[key]) <= capacity[key]
     )
     add_player_totals(level, model, of_pair, position)
     add_price_order(level, book)
-    return {key: room[key] - pyo.quicksum(of_block[key]) for key in keys}
+    return {key: capacity[key] - pyo.quicksum(of_block[key]) for key in keys}
 
 
 def add_player_totals(level: pyo.Block, model: pyo.Block, of_pair: dict, position: dict) -> None:

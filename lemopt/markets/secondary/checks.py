@@ -38,8 +38,8 @@ class Audit:
     def settlement(self) -> list[Check]:
         """What holds under every design: the bids, and the balance of energy and of money."""
         assets, orders, hours = self.assets, self.setpoints, self.market.hours
-        room = np.minimum(self.power - self.bids.low, self.bids.high - self.power)
-        outside = np.maximum(self.flex - room, -self.flex) / assets.spread(self.size)
+        headroom = np.minimum(self.power - self.bids.low, self.bids.high - self.power)
+        outside = np.maximum(self.flex - headroom, -self.flex) / assets.spread(self.size)
         unbalanced = assets.total(self.power) - orders.power - self.operators(IMBALANCE)
         unpaid = [
             self.operators("revenue") / hours - (orders.price * orders.power).sum(axis=-1),
@@ -144,8 +144,8 @@ class Audit:
         places["stage"] = np.tile(names, len(assets.buses))
         if wrong := labels(stages, self.market.periods[: len(x)], **places):
             return Check("stages", wrong, TOLERANCE)
-        room = np.minimum(x - bids.low, bids.high - x)
-        faults = [assets.total(abs(self.flex - room)).sum(axis=-1) / size]
+        headroom = np.minimum(x - bids.low, bids.high - x)
+        faults = [assets.total(abs(self.flex - headroom)).sum(axis=-1) / size]
         for stage, rows in self.tables["stages"].groupby("stage", sort=False):
             terms, usual = goals[stage]
             value = assets.total(terms).sum(axis=-1)
@@ -166,10 +166,12 @@ class Audit:
         squared = self.market.rules.commitment == "squared"
         slope = score * (low + high if squared else np.ones_like(low))
         order = np.lexsort((-slope, np.broadcast_to(assets.operator[:, None], low.shape)), axis=1)
-        slope, room = (np.take_along_axis(values, order, 1) for values in (slope, high - low))
-        whole = assets.total(room)
-        ahead = room.cumsum(axis=1) - room - assets.spread(whole.cumsum(axis=1) - whole)
-        taken = np.clip(assets.spread(self.setpoints.power - assets.total(low)) - ahead, 0, room)
+        slope, headroom = (np.take_along_axis(values, order, 1) for values in (slope, high - low))
+        whole = assets.total(headroom)
+        ahead = headroom.cumsum(axis=1) - headroom - assets.spread(whole.cumsum(axis=1) - whole)
+        taken = np.clip(
+            assets.spread(self.setpoints.power - assets.total(low)) - ahead, 0, headroom
+        )
         return -assets.total(score * (low**2 if squared else low) + slope * taken).sum(axis=-1)
 
     def _is_solvent(self, allowances: np.ndarray | None) -> np.ndarray | bool:

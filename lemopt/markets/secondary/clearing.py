@@ -154,7 +154,7 @@ class SecondaryClearing:
         return program
 
     def _settle_indifference(self, program: Program, ranking: Ranking, data: Round) -> np.ndarray:
-        """Assets with no disutility come as near their baselines as the others leave room for."""
+        """Assets with no disutility come as near their baselines as the others allow."""
         bids, columns = data.bids, program.columns.where("injection")
         indifferent = ((self.market.assets.beta == 0) & (bids.low < bids.high)).ravel()
         if not indifferent.any():
@@ -206,12 +206,12 @@ class SecondaryClearing:
             start=x,
         )
         scale = self._scale(program, data)
-        for slack in SLACKS:  # an interior-point method may need some room as well
-            room = slack * (abs(program.A) @ abs(x))
-            lower = np.minimum(program.row_lower, activity - room)
-            upper = np.maximum(program.row_upper, activity + room)
-            roomy = replace(program, row_lower=lower, row_upper=upper)
-            if (ties := self._ties.solve(roomy, {"distance": 0.0}, *scale)).usable:
+        for slack in SLACKS:  # an interior-point method may need some slack as well
+            margin = slack * (abs(program.A) @ abs(x))
+            lower = np.minimum(program.row_lower, activity - margin)
+            upper = np.maximum(program.row_upper, activity + margin)
+            relaxed = replace(program, row_lower=lower, row_upper=upper)
+            if (ties := self._ties.solve(relaxed, {"distance": 0.0}, *scale)).usable:
                 break
         return self._noted(ties).x
 

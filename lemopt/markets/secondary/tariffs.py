@@ -43,8 +43,8 @@ class Turnover:
 
     def _kinks(self) -> np.ndarray:
         """Payments fall as the margin grows, in straight lines between these margins."""
-        price, room = self.price, self.cap - self.price
-        return np.sort([np.zeros_like(price), price, -price, room, -room], axis=0)
+        price, headroom = self.price, self.cap - self.price
+        return np.sort([np.zeros_like(price), price, -price, headroom, -headroom], axis=0)
 
 
 def tariffs(

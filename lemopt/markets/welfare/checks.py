@@ -140,12 +140,12 @@ class _Book:
 
     def unpriced(self, printed: bool) -> np.ndarray:
         """A price may be missing only where no player could answer to one."""
-        rooms = []
+        slacks = []
         for side, kwh in zip(self.sides, self.kwh, strict=True):
-            rooms.append(np.isnan(self.first[:, side.area]) * (side.most - side.least))
+            slacks.append(np.isnan(self.first[:, side.area]) * (side.most - side.least))
             if not printed:  # whose second step is open to some players only
-                rooms.append(np.isnan(self.last[:, side.area]) * (side.most - kwh))
-        return np.hstack(rooms) / self.size
+                slacks.append(np.isnan(self.last[:, side.area]) * (side.most - kwh))
+        return np.hstack(slacks) / self.size
 
     def imbalance(self) -> np.ndarray:
         areas = len(self.market.areas)
@@ -186,9 +186,9 @@ class _Book:
             first, last = self.first[:, side.area], self.last[:, side.area]
             if printed:
                 joined = (side.by_area(self.inter[k], len(self.market.areas)) > 0)[:, side.area]
-                room = np.where(joined, side.most - self.intra[k], 0)
+                slack = np.where(joined, side.most - self.intra[k], 0)
                 faults.append(self._regret(side, self.intra[k], first, side.least, side.most))
-                faults.append(self._regret(side, self.inter[k], last, np.zeros(1), room))
+                faults.append(self._regret(side, self.inter[k], last, np.zeros(1), slack))
             else:  # over two steps, each player follows the better of its two prices
                 price = side.sign * np.fmax(side.sign * first, side.sign * last)
                 faults.append(self._regret(side, self.kwh[k], price, side.least, side.most))
@@ -214,6 +214,6 @@ class _Book:
         return self._unused(side.sign * (price - side.marginal_price(kwh)), kwh - least, most - kwh)
 
     def _unused(self, gain: np.ndarray, down: np.ndarray, up: np.ndarray | float) -> np.ndarray:
-        """Zero if one more kWh gains nothing, or if there is no room to move toward the gain."""
-        room = np.where(gain > 0, up, down) / self.size
-        return np.minimum(np.nan_to_num(np.abs(gain)) / self.price, room)
+        """Zero if one more kWh gains nothing, or if there is no slack to move toward the gain."""
+        slack = np.where(gain > 0, up, down) / self.size
+        return np.minimum(np.nan_to_num(np.abs(gain)) / self.price, slack)

@@ -142,13 +142,13 @@ def quantities(program: Program, market: WelfareMarket, x: np.ndarray) -> dict[s
 def _restarted(
     program: Program, market: WelfareMarket, period: int, first: Equilibrium, second: Equilibrium
 ) -> Program:
-    """Eqs. (16) and (17) as printed: the room that is left, priced from zero on each curve."""
+    """Eqs. (16) and (17) as printed: the capacity that is left, priced from zero on each curve."""
     kwh, rise = quantities(program, market, first.x), second.prices - first.prices
     limits = []
     for side, traded in ((market.sellers, kwh["supply"]), (market.buyers, kwh["demand"])):
         joins = (side.sign * rise > 1e-8 * np.abs(first.prices))[side.area]
-        room = np.maximum(side.most[period] - traded, 0)
-        limits += [np.zeros(len(traded)), np.where(joins, room, 0.0)]
+        capacity = np.maximum(side.most[period] - traded, 0)
+        limits += [np.zeros(len(traded)), np.where(joins, capacity, 0.0)]
     program = program.with_data(**market.limits(period, *limits))
     retailer = np.r_[program.columns.where("imported"), program.columns.where("exported")]
     return program.fixing(retailer, 0.0)

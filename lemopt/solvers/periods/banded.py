@@ -37,7 +37,7 @@ class Band:
         self.cross = np.flatnonzero((i < lone) & (j >= lone))
         self.owner, self.partner = i[self.cross], j[self.cross] - lone
         starts = np.searchsorted(self.owner, np.arange(lone + 1))
-        self.pulls = sp.csr_array(
+        self.eliminated = sp.csr_array(
             (self.fixed[self.cross], self.partner, starts), (lone, size - lone)
         )
         self.first, self.second, _ = _pairs(starts)
@@ -93,27 +93,30 @@ class Band:
     def _factorise(self, weights: np.ndarray, W: np.ndarray, damping: float) -> None:
         entries, within = self.spread @ weights + self.fixed, np.arange(self.each)
         entries[self.diagonal] *= 1 + damping
-        self.ease, cross = 1 / entries[self.diagonal[: len(self.lone)]], entries[self.cross]
-        pulls = self.pulls.data = cross * self.ease[self.owner]
-        passed = np.r_[self.direct, -(self.gain[self.owner] * pulls)[self.felt]]
+        self.inverse_diagonal, cross = (
+            1 / entries[self.diagonal[: len(self.lone)]],
+            entries[self.cross],
+        )
+        eliminated = self.eliminated.data = cross * self.inverse_diagonal[self.owner]
+        passed = np.r_[self.direct, -(self.gain[self.owner] * eliminated)[self.felt]]
         self.N.data = np.bincount(self.merged, passed, len(self.places))
 
-        # The lone variables of one input act as one, which gives way by `root` squared.
-        self.share = self.gain * self.ease
+        # The lone variables of one input act as one, whose inverse curvature is `root` squared.
+        self.share = self.gain * self.inverse_diagonal
         self.root = np.sqrt(self._summed(self.gain * self.share) + 1e-100)
         W = W.copy()
         W[:, within, within] *= 1 + damping
         scaled = self.root * W
-        stiff = scaled * self.root.swapaxes(1, 2)
-        stiff[:, within, within] += 1
-        self.inverse = _inverted(np.linalg.cholesky(stiff))
+        inner_matrix = scaled * self.root.swapaxes(1, 2)
+        inner_matrix[:, within, within] += 1
+        self.inverse = _inverted(np.linalg.cholesky(inner_matrix))
         self.coupling = self.inverse @ scaled
         W -= self.coupling.swapaxes(1, 2) @ self.coupling
 
         N = np.zeros((self.count, self.each, self.window))
         N.ravel()[self.places] = self.N.data
         dense = (N.swapaxes(1, 2) @ (W @ N)).ravel()[self.blocks]
-        terms = np.r_[entries[self.inner], -cross[self.first] * pulls[self.second], dense]
+        terms = np.r_[entries[self.inner], -cross[self.first] * eliminated[self.second], dense]
         band = np.bincount(self.cells, terms, self.shape[0] * self.shape[1]).reshape(self.shape)
         self.factors = cholesky_banded(band.T, True, True, check_finite=False)
 
@@ -124,17 +127,17 @@ class Band:
         own, shape = b[self.lone], self.root.shape
         asked = self._summed(self.share * own) / self.root
         half = self.inverse @ asked
-        left = b[self.rest] - self.pulls.T @ own
+        left = b[self.rest] - self.eliminated.T @ own
         left -= self.N.T @ (self.coupling.swapaxes(1, 2) @ half).ravel()
         rest = cho_solve_banded((self.factors, True), left[self.order], check_finite=False)
         rest = rest[self.rank]
         half -= self.coupling @ (self.N @ rest).reshape(shape)
         given = self.root * (self.inverse.swapaxes(1, 2) @ half)
-        apart = self.ease * (own - self.gain * (asked / self.root).ravel()[self.input])
+        apart = self.inverse_diagonal * (own - self.gain * (asked / self.root).ravel()[self.input])
         given -= self._summed(self.gain * apart)  # only rounding, but a binding limit magnifies it
         x = np.empty(len(b))
         x[self.lone] = (
-            apart + self.share * (given / self.root**2).ravel()[self.input] - self.pulls @ rest
+            apart + self.share * (given / self.root**2).ravel()[self.input] - self.eliminated @ rest
         )
         x[self.rest] = rest
         return x

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from lemopt.solvers.lu import splu
 from lemopt.solvers.program import Program
 
-ROOM = 1e-8  # beyond each limit, so that an empty battery too leaves a point inside them all
+MARGIN = 1e-8  # beyond each limit, so that an empty battery too leaves a point inside them all
 CHAIN = 6  # substitutions, one into the next
 
 
@@ -30,12 +30,12 @@ class Devices:
 
         self.limits = sp.vstack([A[others], sp.eye_array(len(free))], format="csr")
         now, G = self.limits @ self.offset, self.limits @ self.basis
-        room = np.r_[
+        slack = np.r_[
             np.r_[upper[others], p.upper[free]] - now, now - np.r_[lower[others], p.lower[free]]
         ]
-        kept = np.flatnonzero(np.isfinite(room) & np.tile(np.diff(G.indptr) > 0, 2))
+        kept = np.flatnonzero(np.isfinite(slack) & np.tile(np.diff(G.indptr) > 0, 2))
         self.kept, self.side = kept % len(now), np.where(kept < len(now), 1.0, -1.0)
-        self.G, self.h = sp.diags_array(self.side) @ G[self.kept], room[kept] + ROOM
+        self.G, self.h = sp.diags_array(self.side) @ G[self.kept], slack[kept] + MARGIN
         squares = p.Q.diagonal()[free]
         self.H = sp.csr_array(self.basis.T @ (sp.diags_array(squares) @ self.basis))
         self.c = self.basis.T @ (p.c[free] + squares * self.offset)
@@ -46,11 +46,11 @@ class Devices:
         x[free] = np.clip(self.offset + self.basis @ z, self.p.lower[free], self.p.upper[free])
         return x
 
-    def add_duals(self, x: np.ndarray, duals: np.ndarray, push: np.ndarray) -> None:
+    def add_duals(self, x: np.ndarray, duals: np.ndarray, multiplier: np.ndarray) -> None:
         """Writes those of its rows, given the other rows' and the multipliers of G z ≤ h."""
-        pushes = np.bincount(self.kept, -self.side * push, self.limits.shape[0])
-        left = self.p.reduced_costs(x, duals)[self.free] - self.limits.T @ pushes
-        duals[self.others] = pushes[: len(self.others)]
+        multipliers = np.bincount(self.kept, -self.side * multiplier, self.limits.shape[0])
+        left = self.p.reduced_costs(x, duals)[self.free] - self.limits.T @ multipliers
+        duals[self.others] = multipliers[: len(self.others)]
         if len(self.equal):
             factors = splu(self.E[:, self.pivots].tocsc(), relax=1, panel_size=1)
             duals[self.equal] = factors.solve(left[self.pivots], "T")

@@ -128,12 +128,15 @@ class Flows:
         if not self.is_fresh:
             self._factorise()
         (count, split), direct = self.entered.shape, self.direct.shape[1]
-        pushes = np.zeros((self.size, split + direct), order="F")
-        pushes[self.entered, np.arange(split)] = -1.0
+        right_sides = np.zeros((self.size, split + direct), order="F")
+        right_sides[self.entered, np.arange(split)] = -1.0
         own = np.tile(np.eye(split + direct)[split:], (count, 1))
-        pushes[:, split:] = self.jacobian[: self.size, self.moving] @ -own[:, split:]
+        right_sides[:, split:] = self.jacobian[: self.size, self.moving] @ -own[:, split:]
         self.response = np.zeros((len(self.v), split + direct))
-        self.response[: self.size], self.response[self.moving] = self.factors.solve(pushes), own
+        self.response[: self.size], self.response[self.moving] = (
+            self.factors.solve(right_sides),
+            own,
+        )
 
     def slopes(self, rows: np.ndarray) -> np.ndarray:
         return self.jacobian[rows] @ self.response

@@ -24,12 +24,12 @@ ROUGH_GAP = 3e-6  # which leaves prices right to about five digits
 BREACH = 1e-6  # of each limit's unit
 STEPS = 80
 SHORT = 0.1  # of Newton's step; a shorter one may be due to old derivatives
-GIVE = 1e-7  # of each limit within a step: a stiffer one would drown the losses in rounding
-# These are of the mean of slack times multiplier, which falls to 0 on the way.
+REGULARISATION = 1e-7  # of each limit's multiplier; any less would drown the losses in rounding
+# These are of the duality measure, the mean of slack times multiplier, which falls to 0.
 START = 3.0
-LOOK = 1.0  # from here on, the grid is worked out on the way
-OLD = 4  # the fall after which it is worked out again
-STALE = 100  # and its derivatives too
+FIRST_FLOW_GAP = 1.0  # below it, the power flow is solved on the way
+FLOW_GAP_RATIO = 4  # by which it falls between two power flows
+REFACTOR_GAP_RATIO = 100  # and between two factorisations of their Jacobian
 END = 1e-9  # any higher, and a battery at a price near 0 goes both ways
 
 
@@ -59,67 +59,75 @@ class _Path:
         self.N, self.base = inputs @ d.basis, flows.inputs @ d.fixed + inputs @ d.offset
         self.band, self.own = Band(d.H, d.G, self.N, flows.count), len(d.h)
         self.z, self.slack = np.zeros(len(d.c)), np.maximum(d.h, 1.0)
-        self.push = START / self.slack
-        self._look(flows.inputs @ start, START, afresh=True)
+        self.multiplier = START / self.slack
+        self._linearise(flows.inputs @ start, START, afresh=True)
 
     def follow(self, aim: float) -> Solution | None:
-        looked, renewed, length = OLD * LOOK, np.inf, 1.0
+        solved_at, factored_at, length = FLOW_GAP_RATIO * FIRST_FLOW_GAP, np.inf, 1.0
         for _ in range(STEPS):
-            mean = self.slack @ self.push / len(self.push)
+            mean = self.slack @ self.multiplier / len(self.multiplier)
             if not 1e-14 < mean < 1e8:
                 break
             if mean < min(END, aim / 100) and (found := self._proven(aim)):
                 return found
-            if mean < looked / OLD or (mean < LOOK and length < SHORT):
-                afresh = mean < renewed / STALE or length < SHORT
-                self._look(self.base + self.N @ self.z, mean, afresh)
-                looked, renewed = mean, mean if afresh else renewed
+            if mean < solved_at / FLOW_GAP_RATIO or (mean < FIRST_FLOW_GAP and length < SHORT):
+                afresh = mean < factored_at / REFACTOR_GAP_RATIO or length < SHORT
+                self._linearise(self.base + self.N @ self.z, mean, afresh)
+                solved_at, factored_at = mean, mean if afresh else factored_at
             try:
                 length = self._step()
             except LinAlgError:  # rounding may stop it just short of the end
                 break
         return self._proven(aim)
 
-    def _look(self, inputs: np.ndarray, mean: float, afresh: bool) -> None:
+    def _linearise(self, inputs: np.ndarray, mean: float, afresh: bool) -> None:
         accuracy = np.clip(mean, 1e-11, 1e-3)
-        room = self.view.move(inputs.reshape(self.flows.count, -1), accuracy)
-        if len(room):
-            slack = np.maximum(abs(room), min(1.0, np.sqrt(mean)))
-            self.slack, self.push = np.r_[self.slack, slack], np.r_[self.push, mean / slack]
-        self.view.price(self.push[self.own :], accuracy, afresh)
+        new_slack = self.view.move(inputs.reshape(self.flows.count, -1), accuracy)
+        if len(new_slack):
+            new_slack = np.maximum(abs(new_slack), min(1.0, np.sqrt(mean)))
+            self.slack, self.multiplier = (
+                np.r_[self.slack, new_slack],
+                np.r_[self.multiplier, mean / new_slack],
+            )
+        self.view.price(self.multiplier[self.own :], accuracy, afresh)
 
     def _step(self) -> float:
         """Gives the share of Newton's step that the limits let it take."""
-        d, own, slack, push, z = self.devices, self.own, self.slack, self.push, self.z
+        d, own, slack, multiplier, z = self.devices, self.own, self.slack, self.multiplier, self.z
         inputs, F = (self.base + self.N @ z).reshape(self.flows.count, -1), self.view.F
-        marginal, excess = self.view.expected(inputs, push[own:])
-        dual = d.H @ z + d.c + d.G.T @ push[:own] + self.N.T @ marginal
+        marginal, excess = self.view.expected(inputs, multiplier[own:])
+        dual = d.H @ z + d.c + d.G.T @ multiplier[:own] + self.N.T @ marginal
         primal = np.concatenate([d.G @ z - d.h, excess]) + slack
-        ratio, mean = slack / push, slack @ push / len(push)
-        weights = 1 / (ratio + GIVE)
-        self.band.factorise(weights[:own], self.view.stiffness(weights[own:]))
-        aim = -push
+        ratio, mean = slack / multiplier, slack @ multiplier / len(multiplier)
+        weights = 1 / (ratio + REGULARISATION)
+        self.band.factorise(weights[:own], self.view.hessian(weights[own:]))
+        aim = -multiplier
         for is_last in (False, True):
-            force = weights * (primal + aim * ratio)
-            way = self.band.solve(-dual - d.G.T @ force[:own] - self.N.T @ (F.T @ force[own:]))
-            to_push = force + weights * np.concatenate([d.G @ way, F @ (self.N @ way)])
-            to_slack = (aim - to_push) * ratio
-            far, hard = (0.995 / max(0.995, -s.min()) for s in (to_slack / slack, to_push / push))
-            self.slack, self.push = slack + far * to_slack, push + hard * to_push
+            right = weights * (primal + aim * ratio)
+            way = self.band.solve(-dual - d.G.T @ right[:own] - self.N.T @ (F.T @ right[own:]))
+            to_multiplier = right + weights * np.concatenate([d.G @ way, F @ (self.N @ way)])
+            to_slack = (aim - to_multiplier) * ratio
+            primal_step, dual_step = (
+                0.995 / max(0.995, -s.min()) for s in (to_slack / slack, to_multiplier / multiplier)
+            )
+            self.slack, self.multiplier = (
+                slack + primal_step * to_slack,
+                multiplier + dual_step * to_multiplier,
+            )
             if not is_last:
-                reached = self.slack @ self.push / len(push)
-                aim = (mean * (reached / mean) ** 3 - to_slack * to_push) / slack - push
-        self.z = z + far * way
-        return min(far, hard)
+                reached = self.slack @ self.multiplier / len(multiplier)
+                aim = (mean * (reached / mean) ** 3 - to_slack * to_multiplier) / slack - multiplier
+        self.z = z + primal_step * way
+        return min(primal_step, dual_step)
 
     def _proven(self, aim: float) -> Solution | None:
         """The whole Program's answer, if it keeps every limit and leaves too little to gain."""
         p, flows, view = self.p, self.flows, self.view
         x, y = self.devices.point(self.z), np.zeros(p.A.shape[0])
         flows.settle((flows.inputs @ x).reshape(flows.count, -1), 1e-10)
-        flows.price(view.rows, -view.side * self.push[self.own :], 1e-12)
+        flows.price(view.rows, -view.side * self.multiplier[self.own :], 1e-12)
         x[flows.state], y[flows.rows] = flows.v[: flows.size], flows.y[: len(flows.rows)]
-        self.devices.add_duals(x, y, self.push[: self.own])
+        self.devices.add_duals(x, y, self.multiplier[: self.own])
         found, rows = (
             Solution(p, "optimal", x, y, "newton", bound=p.sense * p.cost(x)),
             p.activity(x),

@@ -7,26 +7,26 @@ HALVINGS = 30
 
 
 def best_replies(
-    slopes: np.ndarray, room: np.ndarray, pushes: np.ndarray, *controls: np.ndarray
+    slopes: np.ndarray, slack: np.ndarray, multipliers: np.ndarray, *controls: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The moves d with the least Σ g d + k d² / 2 under room + slopes·d ≥ 0, and the duals.
+    """The moves d with the least Σ g d + k d² / 2 under slack + slopes·d ≥ 0, and the duals.
 
     `controls` are g, k and the least and greatest d, by problem and control; g already counts the
-    `pushes`, which are the multipliers so far. `slopes` is by problem, limit and control.
+    `multipliers`, which are the multipliers so far. `slopes` is by problem, limit and control.
     """
     gradient, curvature, down, up = controls
-    base, pushes = gradient + np.einsum("tkn,tk->tn", slopes, pushes), pushes.copy()
-    eye = np.eye(room.shape[1])
+    base, multipliers = gradient + np.einsum("tkn,tk->tn", slopes, multipliers), multipliers.copy()
+    eye = np.eye(slack.shape[1])
     damping = 1e-7 * np.einsum("tkn,tn->tk", slopes**2, (down < up) / curvature) + 1e-30
 
-    def wish(at: np.ndarray) -> np.ndarray:
-        return (np.einsum("tkn,tk->tn", slopes[at], pushes[at]) - base[at]) / curvature[at]
+    def unbounded_move(at: np.ndarray) -> np.ndarray:
+        return (np.einsum("tkn,tk->tn", slopes[at], multipliers[at]) - base[at]) / curvature[at]
 
-    at = np.arange(len(room))
+    at = np.arange(len(slack))
     for _ in range(STEPS):
-        wanted = wish(at)
-        left = room[at] + np.einsum("tkn,tn->tk", slopes[at], np.clip(wanted, down[at], up[at]))
-        moving = (pushes[at] > 0) | (left < 0)
+        wanted = unbounded_move(at)
+        left = slack[at] + np.einsum("tkn,tn->tk", slopes[at], np.clip(wanted, down[at], up[at]))
+        moving = (multipliers[at] > 0) | (left < 0)
         unsettled = (abs(left) * moving).max(axis=1) > 1e-13
         at, wanted, left, moving = (v[unsettled] for v in (at, wanted, left, moving))
         if not len(at):
@@ -38,17 +38,17 @@ def best_replies(
         for _ in range(3):
             system = np.where(moving[:, None] & moving[..., None], bends, eye)
             way = np.linalg.solve(system, (-left * moving)[..., None])[..., 0]
-            if not (blocked := (pushes[at] <= 0) & (way < 0)).any():
+            if not (blocked := (multipliers[at] <= 0) & (way < 0)).any():
                 break
             moving &= ~blocked
         way[blocked] = 0
-        longest = np.where(way < 0, -pushes[at] / way, np.inf).min(axis=1).clip(max=1)
+        longest = np.where(way < 0, -multipliers[at] / way, np.inf).min(axis=1).clip(max=1)
         along = np.einsum("tkn,tk->tn", own, way)
-        start = (way * room[at]).sum(axis=1)
+        start = (way * slack[at]).sum(axis=1)
         length = _line_search(start, along, wanted, curvature[at], down[at], up[at], longest)
-        moved = pushes[at] + length[:, None] * way
-        pushes[at] = np.where(moved > 1e-12 * pushes[at], moved, 0.0)
-    return np.clip(wish(np.arange(len(room))), down, up), pushes
+        moved = multipliers[at] + length[:, None] * way
+        multipliers[at] = np.where(moved > 1e-12 * multipliers[at], moved, 0.0)
+    return np.clip(unbounded_move(np.arange(len(slack))), down, up), multipliers
 
 
 def _line_search(start: np.ndarray, *cells: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from lemopt.solvers.periods.stack import Stack
 ROUNDS = 60
 TOLERANCE = 1e-8  # of each variable's unit, and of the usual price
 MOST_LIMITS = 24  # that bind in one period
-FIRMNESS = 1e-2  # the least curvature of a control, so that a linear one takes finite steps
+REGULARISATION = 1e-2  # the least curvature of a control, so that a linear one takes finite steps
 MOST_CELLS = 4_000_000  # states times controls
 
 
@@ -73,7 +73,9 @@ class _Rows:
         np.add.at(found, self.moving[0], self.entries * x[self.moving[1]])
         return found
 
-    def pull(self, x: np.ndarray, y: np.ndarray, periods: slice | np.ndarray) -> np.ndarray:
+    def weighted_gradient(
+        self, x: np.ndarray, y: np.ndarray, periods: slice | np.ndarray
+    ) -> np.ndarray:
         """The transposed Jacobian times y."""
         weights = y[self.row]
         found = self.AT @ y + self.to_i @ (weights * x[self.j]) + self.to_j @ (weights * x[self.i])
@@ -132,7 +134,9 @@ class _Rounds:
             if number < 4 or number % 4 == 0:
                 self._linearise()
             self.x[state] -= self.factors.solve((rows.values(self.x) - rows.upper)[equations])
-            gradient = self.c + self.squares * self.x - rows.pull(self.x, self.y, slice(None))
+            gradient = (
+                self.c + self.squares * self.x - rows.weighted_gradient(self.x, self.y, slice(None))
+            )
             self.y[equations] += self.factors.solve(gradient[state], "T")
             reduced = gradient[self.controls] + self.response.T @ gradient[state]
             values = rows.values(self.x)
@@ -176,7 +180,7 @@ class _Rounds:
         bend = (self.coupling @ free + self.coupling.diagonal()[:, None] * ~free) * abs(
             self.y[rows.row]
         ).sum(axis=0)
-        curvature = np.maximum(self.squares[self.controls] + bend, FIRMNESS * self.worth)
+        curvature = np.maximum(self.squares[self.controls] + bend, REGULARISATION * self.worth)
         step = np.clip(-reduced / curvature, down, up)
 
         y = self.y[self.limits]
@@ -192,12 +196,12 @@ class _Rounds:
             side = np.where(
                 y[chosen, at] != 0, np.sign(y[chosen, at]), np.where(below[chosen, at] < 0, 1, -1)
             )
-            room = np.where(used, np.where(side > 0, below[chosen, at], above[chosen, at]), 1.0)
+            slack = np.where(used, np.where(side > 0, below[chosen, at], above[chosen, at]), 1.0)
             slopes = np.stack([self._slopes(self.limits[own], at) for own in chosen], axis=1)
             slopes *= (side * used).T[..., None]
             given = (cells[:, at].T for cells in (reduced, curvature, down, up))
-            moves, pushes = best_replies(slopes, room.T, abs(y[chosen, at]).T, *given)
-            step[:, at], self.y[self.limits[chosen], at] = moves.T, side * used * pushes.T
+            moves, multipliers = best_replies(slopes, slack.T, abs(y[chosen, at]).T, *given)
+            step[:, at], self.y[self.limits[chosen], at] = moves.T, side * used * multipliers.T
         self.x[self.controls] += step
         self.x[self.state] += self.response @ step
         return wanted > MOST_LIMITS
@@ -206,7 +210,7 @@ class _Rounds:
         """Of one limit in each of these periods, by period and control."""
         picked = np.zeros((len(self.y), len(periods)))
         picked[row, np.arange(len(periods))] = 1
-        own = self.rows.pull(self.x[:, periods], picked, periods)
+        own = self.rows.weighted_gradient(self.x[:, periods], picked, periods)
         felt = np.flatnonzero(own[self.state].any(axis=1))
         return own[self.controls].T + own[self.state[felt]].T @ self.response[felt]
 

@@ -43,7 +43,7 @@ def bounce(trials: Trials, population: np.ndarray, rng: np.random.Generator) -> 
 
 
 def repair(trials: Trials, population: np.ndarray, rng: np.random.Generator) -> None:
-    """Redraw each CHP's price above its average cost. Where there is no room, it offers nothing."""
+    """Redraw each CHP's price above its average cost. Where no price is, it offers nothing."""
     market = trials.market
     chps = market.chp_columns
     kwh, price = population[:, KWH], population[:, PRICE]

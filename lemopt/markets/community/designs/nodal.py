@@ -94,10 +94,8 @@ def _chain(
 ) -> tuple[list[Result], list[Values]]:
     """Plan after plan, each checked alone, so that the work grows only in step with the run."""
     check_model_size(market, length)
-    clearing, (storage, batteries) = (
-        grid_market.clearing_for(market, run),
-        market.fleet.first(Storage),
-    )
+    clearing = grid_market.clearing_for(market, run)
+    storage, batteries = market.fleet.first(Storage)
     if isinstance(clearing, RelaxedClearing):
         clearing.aim = linked.ROUGH_GAP
 
@@ -144,10 +142,8 @@ def _fees(market: GridMarket, community: Community) -> Fees | None:
             "it to draw. Use 'optimum'."
         )
     member = fleet.stacked(lambda device: _owners(device, community))
-    owner, bare = (
-        np.unique(member[moves]),
-        community.with_other_kw([0 * kw for _, kw in community.others]),
-    )
+    owner = np.unique(member[moves])
+    bare = community.with_other_kw([0 * kw for _, kw in community.others])
     beside = (bare.metered - bare.pv)[:, owner] / community.hours
     meter = np.where(moves, np.searchsorted(owner, member), -1)
     return Fees(np.broadcast_to(fee, bare.pv.shape)[:, owner], beside, meter)
@@ -163,9 +159,8 @@ def _read(result: Result, market: GridMarket, community: Community) -> Values:
             tables["buses"]["price_p"].to_numpy().reshape(len(market.periods), -1)[:, fleet.at.bus]
         )
     price, output, charged = np.zeros((3, *community.pv.shape))
-    roof_price = np.full(
-        price.shape, np.nan
-    )  # which differs where PV and battery are on other phases
+    # A roof's price differs from its home's where PV and battery are on other phases.
+    roof_price = np.full(price.shape, np.nan)
     for device, at in fleet:
         kw = device.column(tables, "p_kw")
         if type(device) not in (Loads, Generators, Storage):

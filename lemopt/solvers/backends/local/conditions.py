@@ -50,7 +50,7 @@ class Conditions:
     def sides(self, jacobian: sp.csr_array) -> sp.csr_array:
         return sp.diags_array(self.signs) @ jacobian[self.rows]
 
-    def room(self, activity: np.ndarray) -> np.ndarray:
+    def slack(self, activity: np.ndarray) -> np.ndarray:
         """By side: negative where it is broken."""
         return self.signs * (activity[self.rows] - self.bounds)
 
@@ -67,8 +67,8 @@ class Conditions:
         p, (x, y) = self.program, point
         activity, terms = p.activity(x), 1 + size @ abs(x)
         gradient = self.gradient(x)
-        forces = 1 + abs(p.c) + abs(gradient - p.c) + size.T @ abs(y)
-        reduced = p.reduced_costs(x, y) / forces
+        magnitude = 1 + abs(p.c) + abs(gradient - p.c) + size.T @ abs(y)
+        reduced = p.reduced_costs(x, y) / magnitude
         low, high = (activity - p.row_lower) / terms, (p.row_upper - activity) / terms
         faults = [
             -np.minimum(low, high),
@@ -80,7 +80,7 @@ class Conditions:
         return worst if np.isfinite(worst) else np.inf
 
 
-def _slackness(push: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """A multiplier needs a limit to push against: one or the other, or their product, is 0."""
-    force, room = abs(push), np.maximum(np.where(push > 0, low, high), 0)
-    return np.fmin(np.minimum(force, room), 10 * force * room)
+def _slackness(multiplier: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Complementarity: a multiplier, its limit's slack, or their product, is 0."""
+    size, slack = abs(multiplier), np.maximum(np.where(multiplier > 0, low, high), 0)
+    return np.fmin(np.minimum(size, slack), 10 * size * slack)

@@ -14,7 +14,12 @@ import scipy.sparse as sp
 
 from lemopt.solvers.backends.local import newton
 from lemopt.solvers.backends.local.conditions import ACCURACY, Conditions, Iterate
-from lemopt.solvers.backends.local.system import FIRMNESS, GIVE, Singular, System
+from lemopt.solvers.backends.local.system import (
+    DUAL_REGULARISATION,
+    PRIMAL_REGULARISATION,
+    Singular,
+    System,
+)
 
 STEPS = {False: 80, True: 250}
 LEAST_BARRIER = 1e-12
@@ -67,10 +72,10 @@ class _Method:
         x = np.clip(x, p.lower + inset, p.upper - inset)
         s = self._residuals(x, 0.0)[1]
         s[: len(conditions.rows)] = np.maximum(s[: len(conditions.rows)], 0.05)
-        pull = abs(conditions.gradient(x))[columns]
-        self.barrier = float(np.clip(0.3 * pull.mean() if len(pull) else 0.1, 1e-2, 1.0))
+        slopes = abs(conditions.gradient(x))[columns]
+        self.barrier = float(np.clip(0.3 * slopes.mean() if len(slopes) else 0.1, 1e-2, 1.0))
         self.at = Step(x, np.zeros(len(conditions.equal)), s, np.minimum(self.barrier / s, 1e3))
-        self.damping, self.firmness = FIRMNESS, 0.0
+        self.damping, self.regularisation = PRIMAL_REGULARISATION, 0.0
         self.downhill: tuple[float, np.ndarray] | None = None
         self.filter: list[tuple[float, float]] = []
 
@@ -86,8 +91,8 @@ class _Method:
     def _residuals(self, x: np.ndarray, s: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         c = self.conditions
         activity = c.program.activity(x)
-        room = np.r_[c.room(activity) + LOOSENED, self.bounds @ x - self.limits]
-        return (activity - c.program.row_lower)[c.equal], room - s
+        slack = np.r_[c.slack(activity) + LOOSENED, self.bounds @ x - self.limits]
+        return (activity - c.program.row_lower)[c.equal], slack - s
 
     def linearise(self) -> None:
         c, (x, y, s, z) = self.conditions, self.at
@@ -95,34 +100,34 @@ class _Method:
         self.J = self.jacobian[c.equal][:, self.free]
         self.G = sp.vstack([c.sides(self.jacobian), self.bounds], format="csr")[:, self.free]
         self.slope = c.gradient(x)[self.free]
-        self.force = self.slope - self.J.T @ y - self.G.T @ z
+        self.dual_residual = self.slope - self.J.T @ y - self.G.T @ z
         self.missed, self.overstated = self._residuals(x, s)
 
     def _factorise(self) -> None:
-        """With as much firmness as makes the step go downhill."""
+        """With as much regularisation as makes the step go downhill."""
         c, weight, entries = self.conditions, self.at.z / self.at.s, np.diff(self.G.indptr)
         # Folding a row into the Hessian would fill it if it is long, and swamp it if it binds.
         self.kept = (entries > 30) | ((entries > 1) & (weight > 1e2))
         folded = self.G.T @ sp.diags_array(np.where(self.kept, 0.0, weight)) @ self.G
         H = c.hessian(self.iterate.y)[self.free][:, self.free] + folded
         rows = sp.vstack([self.J, self.G[self.kept]], format="csr")
-        give = np.r_[GIVE * c.may_repeat, 1 / weight[self.kept]]
-        self.firmness, self.downhill = 0.0, None
+        delta = np.r_[DUAL_REGULARISATION * c.may_repeat, 1 / weight[self.kept]]
+        self.regularisation, self.downhill = 0.0, None
         for _ in range(12):
-            self.system = System(H, rows, give, self.damping + self.firmness)
+            self.system = System(H, rows, delta, self.damping + self.regularisation)
             if (found := self.system.downhill()) is None:
                 return
             self.downhill = self.downhill or found
-            self.firmness = 3 * (self.firmness - found[0])
+            self.regularisation = 3 * (self.regularisation - found[0])
         raise Singular
 
     def _direction(self, products: np.ndarray | float) -> Step:
         """Towards these products of each slack and its multiplier."""
         _, y, s, z = self.at
         wanted = products / z - s - self.overstated
-        pushed = np.where(self.kept, 0.0, z / s * wanted)
+        folded = np.where(self.kept, 0.0, z / s * wanted)
         dx, dy = self.system.solve(
-            self.G.T @ pushed - self.force, np.r_[-self.missed, wanted[self.kept]]
+            self.G.T @ folded - self.dual_residual, np.r_[-self.missed, wanted[self.kept]]
         )
         if self.downhill and abs(dx).max() < 0.05:  # leave a saddle
             away = self.downhill[1]
@@ -164,7 +169,7 @@ class _Method:
         _, y, s, z = self.at
         usual = max(1.0, abs(np.r_[y, z]).mean() / 100) if len(y) + len(z) else 1.0
         infeasible = abs(np.r_[self.missed, self.overstated]).max(initial=0.0)
-        error = max(abs(self.force).max(initial=0.0) / usual, infeasible)
+        error = max(abs(self.dual_residual).max(initial=0.0) / usual, infeasible)
         while self.barrier > LEAST_BARRIER and (
             max(error, abs(s * z - self.barrier).max(initial=0.0)) < max(10 * self.barrier, 1e-8)
         ):

@@ -15,7 +15,12 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from lemopt.solvers.backends.local.conditions import ACCURACY, Conditions, Iterate
-from lemopt.solvers.backends.local.system import FIRMNESS, GIVE, Singular, System
+from lemopt.solvers.backends.local.system import (
+    DUAL_REGULARISATION,
+    PRIMAL_REGULARISATION,
+    Singular,
+    System,
+)
 
 FACTORISATIONS, STEPS = 12, 40
 FAR = 4.0  # usual sizes: a longer step only revises the guess
@@ -87,14 +92,15 @@ class _Linearised:
         self.system = System(
             self.hessian[self.free][:, self.free],
             self.jacobian[self.equal][:, self.free],
-            GIVE * c.may_repeat[np.searchsorted(c.equal, self.equal)],
-            FIRMNESS,
+            DUAL_REGULARISATION * c.may_repeat[np.searchsorted(c.equal, self.equal)],
+            PRIMAL_REGULARISATION,
             np.argsort(rank[places], kind="stable") if len(rank) == count else None,
         )
         if len(rank) != count and self.informed:
             c.memory["rank"] = np.full(count, -1)
             c.memory["rank"][places] = self.system.factors.perm_c
-        self.rows = np.zeros(0, int)  # the sides that may bind, and the step for a push on each
+        # The sides that may bind, and the step for a unit of each multiplier.
+        self.rows = np.zeros(0, int)
         self.responses = np.zeros((0, len(places)))
 
     def step(self, point: Iterate) -> tuple[Iterate, np.ndarray]:
@@ -109,12 +115,15 @@ class _Linearised:
         before = np.maximum(c.signs * y[c.rows], 0)
         unknown = before.copy()
         unknown[self.rows] = 0.0
-        force = self.follow.substituted(reduced + self.hessian @ dx)[free] + unknown @ self.sides
-        step = (
-            self.system.raw(np.r_[-force, missed[self.equal]]) - before[self.rows] @ self.responses
+        dual_residual = (
+            self.follow.substituted(reduced + self.hessian @ dx)[free] + unknown @ self.sides
         )
-        room = c.room(activity) + self.all_sides @ dx + self.sides @ step[: len(free)]
-        z = self._bind(room, before)
+        step = (
+            self.system.raw(np.r_[-dual_residual, missed[self.equal]])
+            - before[self.rows] @ self.responses
+        )
+        slack = c.slack(activity) + self.all_sides @ dx + self.sides @ step[: len(free)]
+        z = self._bind(slack, before)
         step += z[self.rows] @ self.responses
         moved = np.zeros(len(x))
         moved[free] = step[: len(free)]
@@ -127,11 +136,11 @@ class _Linearised:
         duals[self.follow.rows] += left[self.follow.columns] / self.follow.pivots
         return Iterate(x + dx, duals), self.follow.substituted(left)
 
-    def _bind(self, room: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """The multipliers that keep every side's `room` from going below 0."""
-        z, size, left = np.zeros(len(room)), len(self.free), room
-        pushing = np.flatnonzero(before > max(1e-6 * before.max(initial=0.0), 1e-8))
-        self._add(np.setdiff1d(pushing, self.rows))
+    def _bind(self, slack: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """The multipliers that keep every side's `slack` from going below 0."""
+        z, size, left = np.zeros(len(slack)), len(self.free), slack
+        active = np.flatnonzero(before > max(1e-6 * before.max(initial=0.0), 1e-8))
+        self._add(np.setdiff1d(active, self.rows))
         while True:
             if len(rows := self.rows):
                 own = self.sides[rows]
@@ -145,11 +154,11 @@ class _Linearised:
                 coupling = (coupling + coupling.T) / 2 * np.outer(unit, unit)
                 root = cholesky(coupling + RIDGE * np.eye(len(rows)))
                 wanted = solve_triangular(
-                    root, RIDGE * before[rows] / unit - room[rows] * unit, trans="T"
+                    root, RIDGE * before[rows] / unit - slack[rows] * unit, trans="T"
                 )
                 z[rows] = unit * nnls(root, wanted, maxiter=30 * len(rows))[0]
-                left = room + self.sides @ (z[rows] @ self.responses[:, :size])
-                if left[rows].min() < -1e-4 - 1e-4 * abs(room[rows]).max():  # not all can be met
+                left = slack + self.sides @ (z[rows] @ self.responses[:, :size])
+                if left[rows].min() < -1e-4 - 1e-4 * abs(slack[rows]).max():  # not all can be met
                     raise Singular
             if not len(broken := np.setdiff1d(np.flatnonzero(left < -1e-11), rows)):
                 return z
@@ -169,6 +178,7 @@ class _Linearised:
         if len(self.free) <= len(self.equal) or (self.informed and self.system.downhill() is None):
             return True
         binding = np.unique(c.rows[abs(point.y[c.rows]) > 1e-8])
-        rows, give = np.r_[c.equal, binding], GIVE * np.r_[c.may_repeat, np.ones(len(binding))]
+        rows = np.r_[c.equal, binding]
+        delta = DUAL_REGULARISATION * np.r_[c.may_repeat, np.ones(len(binding))]
         hessian, jacobian = c.hessian(point.y)[free][:, free], c.jacobian(point.x)[rows][:, free]
-        return System(hessian, jacobian, give, FIRMNESS).downhill() is None
+        return System(hessian, jacobian, delta, PRIMAL_REGULARISATION).downhill() is None

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from lemopt.solvers.lu import splu
 
-FIRMNESS = 1e-7  # a curvature given to every variable, so that a step in a flat direction is finite
-GIVE = 1e-11  # lets equations that repeat each other share a multiplier
+PRIMAL_REGULARISATION = 1e-7  # keeps a step in a flat direction finite
+DUAL_REGULARISATION = 1e-11  # lets repeated equations share a multiplier
 PROBES = 8  # Lanczos steps in the search for negative curvature
 
 
@@ -17,25 +17,26 @@ class Singular(ArithmeticError):
 
 
 class System:
-    """H dx − J' dy = a and J dx + give·dy = b."""
+    """H dx − J' dy = a and J dx + delta·dy = b."""
 
     def __init__(
         self,
         H: sp.csr_array,
         J: sp.csr_array,
-        give: np.ndarray,
-        firmness: float,
+        delta: np.ndarray,
+        regularisation: float,
         order: np.ndarray | None = None,
     ) -> None:
         """`order` is that in which to eliminate the unknowns, if a good one is known."""
         self.size, self.order = H.shape[0], order
-        self.H = H = H + sp.diags_array(np.full(self.size, firmness), format="csr")
+        self.H = H = H + sp.diags_array(np.full(self.size, regularisation), format="csr")
         J = J.copy()
         J.eliminate_zeros()
-        for more in (0.0, GIVE):
-            self.give = give + more
-            corner = sp.eye_array(len(give), format="csr")
-            corner.data = -self.give  # zeros too, so that equations which repeat leave a pivot
+        for more in (0.0, DUAL_REGULARISATION):
+            self.delta = delta + more
+            corner = sp.eye_array(len(delta), format="csr")
+            # Zeros too, so that equations which repeat leave a pivot.
+            corner.data = -self.delta
             self.matrix = sp.block_array([[H, J.T.tocsr()], [J, corner]], format="csr")
             columns = (self.matrix if order is None else self.matrix[order]).T  # it is symmetric
             # Grids are nearly trees, so SuperLU's blocking only costs time.
@@ -60,16 +61,19 @@ class System:
         step += self.raw(right - self.matrix @ step)
         return step[: self.size], -step[self.size :]
 
-    def responses(self, forces: np.ndarray) -> np.ndarray:
+    def responses(self, right_sides: np.ndarray) -> np.ndarray:
         """With b = 0."""
         return self.raw(
-            np.concatenate([forces, np.zeros((*forces.shape[:-1], len(self.give)))], -1)
+            np.concatenate(
+                [right_sides, np.zeros((*right_sides.shape[:-1], len(self.delta)))],
+                -1,
+            )
         )
 
     def downhill(self) -> tuple[float, np.ndarray] | None:
         """A negative curvature along the equations, and its direction, if Lanczos finds one.
 
-        The dx for a force is the inverse of the reduced Hessian, so the flattest directions come
+        Solving for dx applies the inverse of the reduced Hessian, so the flattest directions come
         out first. Those are the ones that no convex offer holds.
         """
         steps = min(PROBES, self.size)
@@ -92,9 +96,11 @@ class System:
         if values[0] > -1e-8 * max(abs(values).max(), 100.0):
             return None
         # Rounding can fake a negative value, so measure the curvature itself.
-        direction, dy = self.solve(vectors[:, 0] @ basis[:count], 0 * self.give)
-        given = self.give @ dy**2
+        direction, dy = self.solve(vectors[:, 0] @ basis[:count], 0 * self.delta)
+        given = self.delta @ dy**2
         curvature = (direction @ (self.H @ direction) + given) / (direction @ direction)
         return (
-            (float(curvature), direction / abs(direction).max()) if curvature < -FIRMNESS else None
+            (float(curvature), direction / abs(direction).max())
+            if curvature < -PRIMAL_REGULARISATION
+            else None
         )
