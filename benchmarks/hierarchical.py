@@ -58,7 +58,20 @@ def by_pyomo(market, setpoints):
     return best
 
 
+def on_phases():
+    """The two bundled forms of IEEE 123 have the same loads and generators."""
+    seconds = []
+    for name in ("ieee123", "ieee123-3ph"):
+        hour = lemopt.derive(name, "hierarchical")
+        taken, result = timed(lambda hour=hour: lemopt.solve(hour), repeats=2)
+        assert result.usable and len(result.tables["flows"]) == 60, result.message
+        seconds.append(taken)
+        report(f"{name}: an hour of the two-tier market", taken, "s")
+    report("  three phases against balanced", seconds[1] / seconds[0], "x", at_most=3)
+
+
 def main():
+    on_phases()
     seconds, gigabytes = isolated(whole_day)
     together, alone = one_minute()
     markets = [read_market(instance) for instance in alone]

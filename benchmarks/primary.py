@@ -118,8 +118,8 @@ def pandapower_net(market):
     highest = np.minimum(feeder.v_max_pu, 2)
     pp.create_buses(net, len(kv), kv, min_vm_pu=feeder.v_min_pu, max_vm_pu=highest)
     grid = pp.create_ext_grid(net, feeder.slack, feeder.slack_voltage_pu)
-    wholesale = {"cq1_eur_per_mvar": 1000 * market.wholesale.price_q[0]}
-    pp.create_poly_cost(net, grid, "ext_grid", 1000 * market.wholesale.price_p[0], **wholesale)
+    wholesale = {"cq1_eur_per_mvar": 1000 * market.wholesale.price_q[0, 0]}
+    pp.create_poly_cost(net, grid, "ext_grid", 1000 * market.wholesale.price_p[0, 0], **wholesale)
     pp.create_shunts(net, range(len(kv)), feeder.shunt_kvar / 1000, feeder.shunt_kw / 1000)
     for a, b, z, ratio in zip(
         feeder.up, feeder.down, feeder.impedance(1000), feeder.ratio, strict=True
@@ -131,8 +131,9 @@ def pandapower_net(market):
             pp.create_transformer_from_parameters(net, a, b, *rating)
     net.impedance["sn_mva"] *= 1000  # it is also the rating
     net.impedance[["rft_pu", "xft_pu", "rtf_pu", "xtf_pu"]] *= 1000
-    for devices, sign in ((market.loads, -1), (market.generators, 1)):
-        for at, bus in enumerate(devices.bus):
+    for devices in market.fleet.devices:
+        sign = devices.SIGN
+        for at, bus in enumerate(devices.at.bus):
             limits, costs = {}, {}
             for power, unit, offer in (("p", "mw", devices.p), ("q", "mvar", devices.q)):
                 low, high, wanted, price, weight = (rows[0, at] for rows in vars(offer).values())

@@ -58,6 +58,23 @@ def cases():
     tiers["profiles"] = {"period": PERIODS, "profile": "day", "factor": KW}
     yield "hierarchical-devices", make("hierarchical", **FEEDER | at_bus | tiers | plans), None
 
+    tiers["assets"] |= {"phases": "2"}
+    yield "hierarchical-network", make("hierarchical", **network() | at_bus | tiers), None
+
+    peers = {
+        "player": ["a", "b"],
+        "bus": "end",
+        "phases": ["1", "2.3"],
+        "connection": [None, "delta"],
+    }
+    blocks = {"player": ["a", "b"], "side": ["buy", "sell"], "price": [0.25, 0.1], "kwh": [6, 4]}
+    retail = {"import_price": [0.3], "export_price": [0.05]}
+    yield (
+        "p2p-network",
+        make("p2p", **network(), players=peers, blocks=blocks, tariffs=retail),
+        None,
+    )
+
     meters = pd.concat(
         pd.DataFrame({"period": PERIODS, "member": name, "import_kwh": drawn, "export_kwh": fed})
         for name, drawn, fed in (("A", 3 * KW, 0.0), ("B", KW / 2, SUN))
