@@ -61,7 +61,10 @@ def draw(plots: list[Plot]) -> Figure:
     with _DRAWING, mpl.rc_context(STYLE):
         figure = NotebookFigure(figsize=(WIDTH * columns, HEIGHT * rows), layout="constrained")
         for at, plot in enumerate(plots, 1):
-            plot(figure.add_subplot(rows, columns, at))
+            plot(axes := figure.add_subplot(rows, columns, at))
+            low, high = axes.get_ylim()
+            if abs(high - low) < 1e-6 * abs(high):  # a constant, magnified until its rounding shows
+                axes.set_ylim(sorted([0.95 * low, 1.05 * high]))
         _keep_dollars(figure)
     return figure
 

@@ -178,3 +178,8 @@ def test_ranges_become_bids_and_a_lost_cost_is_named():
 def test_what_cannot_be_derived_is_refused(source, settings, words):
     with pytest.raises(lemopt.InputError, match=words):
         lemopt.derive(source, "hierarchical", **settings)
+
+
+def test_a_constant_is_not_drawn_as_its_rounding(mixed):
+    low, high = lemopt.solve(mixed[1]).plot("bus_price").axes[0].get_ylim()
+    assert high - low > 1e-3

@@ -43,7 +43,7 @@ def is_one_meter(community: Community) -> bool:
 
 
 def add_batteries(m: pyo.ConcreteModel, community: Community) -> None:
-    """`charge` and `discharge` are kWh at the meter."""
+    """stored_t = stored_t−1 + η charge_t − discharge_t / η, in kWh at the meter."""
     step = keyed(m.batteries, community.step_kwh)
     capacity = keyed(m.batteries, community.batteries.capacity_kwh)
     m.charge = pyo.Var(m.periods, m.batteries, bounds=lambda m, t, b: (0, step[b]))
@@ -110,12 +110,14 @@ def add_balance(m: pyo.ConcreteModel, community: Community) -> None:
 
     @m.Constraint(m.periods)
     def balance(m: pyo.ConcreteModel, t: Any) -> Any:
+        """imported − exported + Σ (discharge − charge) − h Σ appliance_kw = load − pv."""
         released = pyo.quicksum(m.discharge[t, b] - m.charge[t, b] for b in m.batteries)
         used = community.hours * sum(m.appliance_kw[t, a] for a in getattr(m, "appliances", ()))
         return m.imported[t] - m.exported[t] + released - used == net_load[t]
 
 
 def minimise_bill(m: pyo.ConcreteModel, community: Community) -> None:
+    """Σ_t (import_price · imported − export_price · exported)."""
     buy, sell = keyed(m.periods, community.import_price), keyed(m.periods, community.export_price)
     terms = (buy[t] * m.imported[t] - sell[t] * m.exported[t] for t in m.periods)
     m.bill = pyo.Objective(expr=pyo.quicksum(terms))
@@ -157,7 +159,7 @@ def _by_pair(m: pyo.ConcreteModel, index: Any, values: np.ndarray) -> dict[Any, 
 
 
 def add_meters(m: pyo.ConcreteModel, parties: Parties) -> None:
-    """What each owner's meter counts in and out. Its equipment moves them from what it reads."""
+    """For each owner's meter: draws − feeds = load − pv + charge − discharge + h appliance_kw."""
     idle, community, owner = parties.idle, parties.community, parties.community.owners
     m.owners = pyo.Set(initialize=parties.names[: len(owner)])
     step = np.bincount(community.batteries.bus, community.step_kwh, len(community.names))[owner]
@@ -192,6 +194,7 @@ def add_meters(m: pyo.ConcreteModel, parties: Parties) -> None:
         for k, yes in _by_pair(m, m.owners, parties.tempted() & (most_in * most_out > 0)).items()
         if yes
     ]
+    # Where doing both would pay, a binary `drawing` lets the meter only draw or only feed in.
     m.draw_limit = pyo.Constraint(tempted, rule=lambda m, *k: m.draws[k] - taken(*k) <= drawn[k])
     sided = tempted if len(tempted) <= MOST_SIDES else []
     m.drawing = pyo.Var(sided, domain=pyo.Binary)
@@ -204,6 +207,7 @@ def add_meters(m: pyo.ConcreteModel, parties: Parties) -> None:
 
 
 def add_sharing(m: pyo.ConcreteModel, parties: Parties) -> None:
+    """Σ bought = Σ sold in each period, with bought ≤ draws and sold ≤ feeds."""
     book, count = parties.idle.book, len(m.owners)
     m.parties = pyo.Set(initialize=parties.names)
     belongs = parties.community.is_member[:, parties.community.owners]
@@ -221,7 +225,7 @@ def add_sharing(m: pyo.ConcreteModel, parties: Parties) -> None:
 
 
 def minimise_bills(m: pyo.ConcreteModel, parties: Parties) -> None:
-    """All bills with no sharing, less what the shared kWh save."""
+    """Σ (buy · draws − sell · feeds), the bills with no sharing, less what the shared kWh save."""
     idle, owner, count = parties.idle, parties.community.owners, len(m.owners)
     buy, sell = parties.buy[:, :count], parties.sell[:, :count]
     fixed = idle.alone.sum() - (buy * idle.deficit[:, owner] - sell * idle.surplus[:, owner]).sum()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 
 from lemopt.data.result import Result
 from lemopt.report.axes import BLUE, GREEN, GREY, ORANGE, RED, money, name_ticks, period_axis
@@ -40,6 +41,25 @@ def price_parts(result: Result, axes: Axes, buses: pd.DataFrame, when: str) -> N
     axes.plot(places, buses["price_p"], "k", drawstyle="steps-mid", linewidth=1, label="Price")
     axes.set(title=f"Parts of the price{when}", xlabel="Bus", ylabel=money(result, "kWh"))
     axes.legend(loc="upper left" if above.max() + below.min() >= 2 * energy[0] else "lower right")
+
+
+def price_map(result: Result, axes: Axes) -> None:
+    """Of at most 300 buses. A price holds from its period's start."""
+    periods, names = result.tables["periods"]["period"], result.tables["feeder"]["bus"]
+    price = result.tables["buses"]["price_p"].to_numpy().reshape(len(periods), -1)
+    order = np.argsort(price.mean(axis=0), kind="stable")
+    order = order[np.unique(np.linspace(0, len(order) - 1, 300).round().astype(int))]
+    x, rows = period_axis(axes, periods), np.arange(len(order))
+    if len(x) > 1:
+        edges = np.append(x, x[-1] + (x[-1] - x[-2])), np.arange(len(rows) + 1) - 0.5
+        image: Collection = axes.pcolormesh(*edges, price[:, order].T, rasterized=True)
+    else:
+        image = axes.scatter(x.repeat(len(rows)), rows, c=price[0, order], marker="s")
+    ticks = rows[:: -(-len(rows) // 12)]
+    axes.set_yticks(ticks, [name[:16] for name in names.iloc[order[ticks]]])
+    axes.figure.colorbar(image, ax=axes, label=money(result, "kWh"))
+    axes.set(title="Price by bus and time", ylabel="Bus, from cheapest to dearest")
+    axes.grid(False)
 
 
 def storage(result: Result, axes: Axes) -> None:

@@ -1,6 +1,5 @@
 """A feeder as a two-tier market: its loads and generators become the operators' assets."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ def derive(feeder: Instance, settings: dict[str, Any]) -> Instance:
     """Each period is split into minutes, or into the `period_minutes` of the `settings`."""
     market, length = GridMarket.of(feeder), feeder.period_minutes
     minutes = settings.get("period_minutes") or min(length, 1)
-    parts = round(length / minutes) if isinstance(minutes, Real) else 0
+    parts = round(length / minutes) if isinstance(minutes, int | float | np.integer) else 0
     if parts < 1 or abs(parts * minutes - length) > 1e-9 * length:
         raise InputError(
             f"The feeder's periods of {length:g} minutes cannot be split into periods of "
@@ -111,7 +110,8 @@ def _assets(market: GridMarket) -> tuple[pd.DataFrame, Bids, list[str]]:
 
 def _other_tables(feeder: Instance, periods: pd.Index) -> dict[str, pd.DataFrame]:
     """The prices, and the devices that stay in the primary market."""
-    tables, kept = {}, {table.name for kind in registry.devices() for table in kind.TABLES}
+    tables: dict[str, pd.DataFrame] = {}
+    kept = {table.name for kind in registry.devices() for table in kind.TABLES}
     for name in ({"prices"} | kept - {"loads"}) & feeder.tables.keys():
         rows = feeder.tables[name]
         if name == "generators":

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection
 from matplotlib.lines import Line2D
 
 from lemopt.data.result import Result
-from lemopt.markets.grid.plots import appliance_plots
+from lemopt.markets.grid.plots import appliance_plots, price_map
 from lemopt.markets.secondary import plots as secondary
 from lemopt.markets.secondary.plots import band, legend, line
 from lemopt.report.axes import BLUE, GREY, RED, Plot, metric_bars, money, period_axis
@@ -24,7 +22,7 @@ Named = list[tuple[object, str]]
 def plots(result: Result) -> dict[str, Plot]:
     overlays = _overlays({result.method: result})
     devices = {name: partial(plot, result) for name, plot in appliance_plots(result).items()}
-    return secondary.plots(result) | overlays | {"price_map": _price_map(result)} | devices
+    return secondary.plots(result) | overlays | {"price_map": partial(price_map, result)} | devices
 
 
 def comparison_plots(results: dict[str, Result]) -> dict[str, Plot]:
@@ -122,26 +120,3 @@ def _grey(handle: Any) -> Line2D:
 
 def _series(axes: Axes, values: pd.Series, colour: str, style: str = "-") -> object:
     return line(axes, period_axis(axes, values.index), values, colour, style)
-
-
-def _price_map(result: Result) -> Plot:
-    def plot(axes: Axes) -> None:
-        periods, names = result.tables["periods"]["period"], result.tables["feeder"]["bus"]
-        price = result.tables["buses"]["price_p"].to_numpy().reshape(len(periods), -1)
-        order = np.argsort(price.mean(axis=0), kind="stable")
-        x, rows = period_axis(axes, periods), np.arange(len(names))
-        image: Collection
-        if len(x) > 1:
-            edges = np.append(x, x[-1] + (x[-1] - x[-2]))  # a price holds from its period's start
-            image = axes.pcolormesh(
-                edges, np.arange(len(rows) + 1) - 0.5, price[:, order].T, rasterized=True
-            )
-        else:
-            image = axes.scatter(x.repeat(len(rows)), rows, c=price[0, order], marker="s")
-        ticks = rows[:: -(-len(rows) // 12)]
-        axes.set_yticks(ticks, [name[:12] for name in names.iloc[order[ticks]]])
-        axes.grid(False)
-        axes.figure.colorbar(image, ax=axes, label=f"Price ({money(result, 'kWh')})")
-        axes.set(title="Prices at every bus", ylabel="Bus, from cheapest to dearest")
-
-    return plot

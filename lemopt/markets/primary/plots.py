@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from lemopt.data.result import Result
 from lemopt.grid.plots import draw_feeder, draw_profile, draw_voltage_limits
 from lemopt.markets.grid import plots as shared
-from lemopt.report.axes import Plot, money, period_axis
+from lemopt.report.axes import Plot, money
 
 
 def plots(result: Result) -> dict[str, Plot]:
     drawn = {"feeder": _feeder, "voltage": _voltage, "price_parts": _price_parts}
     if result.tables["buses"]["period"].nunique() > 1:
-        drawn["prices"] = _prices
+        drawn["prices"] = shared.price_map
         if len(result.tables.get("storage", ())):
             drawn["storage"] = shared.storage
         drawn |= shared.appliance_plots(result)
@@ -64,19 +64,6 @@ def _voltage(result: Result, axes: Axes) -> None:
 def _price_parts(result: Result, axes: Axes) -> None:
     buses, when = _widest(result)
     shared.price_parts(result, axes, buses, when)
-
-
-def _prices(result: Result, axes: Axes) -> None:
-    layout, price = result.tables["feeder"], _by_period(result, "price_p")
-    order = np.argsort(price.mean(axis=0), kind="stable")
-    order = order[np.unique(np.linspace(0, len(order) - 1, 300).round().astype(int))]
-    places = period_axis(axes, result.tables["buses"]["period"].iloc[:: len(layout)])
-    mesh = axes.pcolormesh(places, np.arange(len(order)), price[:, order].T, rasterized=True)
-    ticks = np.arange(len(order))[:: -(-len(order) // 12)]
-    axes.set_yticks(ticks, [name[:16] for name in layout["bus"].iloc[order[ticks]]])
-    axes.figure.colorbar(mesh, ax=axes, label=money(result, "kWh"))
-    axes.set(title="Price by bus and time", ylabel="Bus, from cheapest to dearest")
-    axes.grid(False)
 
 
 def _convergence(result: Result, axes: Axes) -> None:
