@@ -29,7 +29,7 @@ def one_minute():
     orders = orders.rename(columns=lambda name: name.removeprefix("setpoint_"))
     orders = orders[["bus", "p_kw", "q_kvar", "price_p", "price_q"]]
     assets = day.tables["assets"][["asset", "bus", "beta_p", "beta_q"]]
-    bids = bids_table(market.periods, market.assets, market.bids)
+    bids = bids_table(market.periods, market.assets, market.bids).round(3)
     together = lemopt.Instance("secondary", assets=assets, bids=bids, setpoints=orders)
     alone = []
     for bus in market.assets.buses:

@@ -41,7 +41,7 @@ def make() -> lemopt.Instance:
     return lemopt.Instance(
         "secondary",
         assets=ASSETS,
-        bids=bids_table(minutes, Assets.of(ASSETS), bids),
+        bids=bids_table(minutes, Assets.of(ASSETS), bids).round(3),
         setpoints=pd.DataFrame(setpoints | {"price_p": price, "price_q": (price / 10).round(4)}),
         name="One operator and three assets",
         description="An hour of the secondary market, by the minute. A cloud passes over the "

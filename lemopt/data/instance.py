@@ -167,7 +167,8 @@ class Instance:
         """Where the traders' tables have periods, those are the market's."""
         present = [table for table in self._schema.tables if table.name in self.tables]
         prices = [t for t in present if t.of_prices and "period" in self.tables[t.name]]
-        are_dated = ["period" in self.tables[table.name] for table in present if table.of_traders]
+        traders = [self.tables[table.name] for table in present if table.of_traders]
+        are_dated = ["period" in rows for rows in traders if len(rows)]
         if not any(are_dated):
             return
         own = self.periods

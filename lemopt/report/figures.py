@@ -64,7 +64,7 @@ def draw(plots: list[Plot]) -> Figure:
             plot(axes := figure.add_subplot(rows, columns, at))
             low, high = axes.get_ylim()
             if abs(high - low) < 1e-6 * abs(high):  # a constant, magnified until its rounding shows
-                axes.set_ylim(sorted([0.95 * low, 1.05 * high]))
+                axes.set_ylim(*sorted([0.95 * low, 1.05 * high]))
         _keep_dollars(figure)
     return figure
 

@@ -100,3 +100,17 @@ def test_a_no_break_space_is_a_space(tmp_path):
     with (tmp_path / "instance.toml").open("a", encoding="utf-8") as file:
         file.write("spread\u00a0=\u00a00.25\n")
     assert lemopt.load(tmp_path).settings.spread == 0.25
+
+
+def test_an_empty_table_of_traders_leaves_the_periods_to_the_prices():
+    periods = pd.date_range("2026-01-05", periods=2, freq="h")
+    instance = lemopt.Instance(
+        "primary",
+        slack_bus="a",
+        buses={"bus": ["a", "b"], "vn_kv": 0.4},
+        lines={"from_bus": ["a"], "to_bus": "b", "r_ohm": 0.05, "x_ohm": 0.02},
+        loads=pd.DataFrame(columns=["period", "load", "bus", "p_kw"]),
+        generators={"generator": ["g"], "bus": "b", "p_max_kw": 5},
+        prices={"period": periods, "price_p": [0.1, 0.3]},
+    )
+    assert instance.periods.tolist() == periods.tolist()

@@ -151,12 +151,11 @@ def test_time_series_and_devices_carry_over(kind, dated):
     assert result.metrics["cost"] == approx(lemopt.solve(feeder).metrics["cost"], rel=1e-6)
 
 
-def test_ranges_become_bids_and_a_lost_cost_is_named():
+def test_ranges_become_bids():
     feeder = lemopt.generate("network", 8, 2)
     name, bus = feeder.tables["loads"].query("p_min_kw < p_kw")[["load", "bus"]].iloc[0]
-    generators = {"generator": [name], "bus": bus, "p_max_kw": 7, "price": 0.1}
+    generators = {"generator": [name], "bus": bus, "p_max_kw": 7}
     instance = lemopt.derive(feeder, "hierarchical", generators=generators, period_minutes=30)
-    assert any(f"that of generator {name} is left out" in words for words in instance.warnings)
     bids = instance.tables["bids"].groupby("asset").last()
     load = feeder.tables["loads"].query("period == 2").set_index("load").loc[name]
     assert bids.loc[f"load {name}", "p_max_kw"] == approx(-load["p_min_kw"])
@@ -165,11 +164,46 @@ def test_ranges_become_bids_and_a_lost_cost_is_named():
     assert bids.loc[f"generator {name}", ["p_min_kw", "p_kw", "p_max_kw"]].tolist() == [0, 7, 7]
 
 
+def short_line(**more):
+    return lemopt.Instance(
+        "primary",
+        slack_bus="a",
+        buses={"bus": ["a", "b"], "vn_kv": 0.4},
+        lines={"from_bus": ["a"], "to_bus": "b", "r_ohm": 0.05, "x_ohm": 0.02},
+        loads={"period": [1, 2, 3], "load": "l", "bus": "b", "p_kw": [3, 4, 5]},
+        prices={"period": [1, 2, 3], "price_p": [0.1, 0.3, 0.2]},
+        **more,
+    )
+
+
+@pytest.mark.parametrize("minutes", [None, np.float32(15), 60])
+@pytest.mark.parametrize("price", [0.15, 5])
+def test_energy_and_a_generators_cost_are_kept(minutes, price):
+    feeder = short_line(generators={"generator": ["g"], "bus": "b", "p_max_kw": 9, "price": price})
+    market = lemopt.derive(feeder, "hierarchical", period_minutes=minutes, primary_minutes=60)
+    ours, theirs = lemopt.solve(market, max_flexibility=0).metrics, lemopt.solve(feeder).metrics
+    for name in ("import_kwh", "cost"):
+        assert ours[name] == approx(theirs[name], abs=1e-5)
+
+
+def test_a_generator_draws_no_range_and_assumptions_are_repeated(tmp_path):
+    feeder = short_line(generators={"generator": ["g"], "bus": "b", "p_min_kw": 9, "p_max_kw": 9})
+    market = lemopt.derive(feeder, "hierarchical", period_minutes=60, max_flexibility=0.4)
+    market.save(tmp_path / "in")
+    result = lemopt.solve(tmp_path / "in", "primary_only", periods=2)
+    assert result.tables["assets"].query("asset == 'g'")["p_kw"].tolist() == approx([9, 9])
+    assert "each draws one" in " ".join(result.warnings)
+    unused = "max_flexibility is not used"
+    assert unused not in " ".join(result.warnings)
+    assert unused in " ".join(market.replace(max_flexibility=0).warnings)
+
+
 @pytest.mark.parametrize(
     ("source", "settings", "words"),
     [
         ("feeder20", {}, "Only a primary or a network"),
         ("baran33", {"period_minutes": 7}, "cannot be split"),
+        ("baran33", {"period_minutes": float("nan")}, "cannot be split"),
         ("baran33", {"period_minutes": 1e-5}, "over the limit"),
         ("ieee123", {"max_flexibility": 2}, "max_flexibility"),
         ("baran33", {"flexibility": 0.2}, "is unknown"),

@@ -26,32 +26,35 @@ def derive(feeder: Instance, settings: dict[str, Any]) -> Instance:
     """Each period is split into minutes, or into the `period_minutes` of the `settings`."""
     market, length = GridMarket.of(feeder), feeder.period_minutes
     minutes = settings.get("period_minutes") or min(length, 1)
-    parts = round(length / minutes) if isinstance(minutes, int | float | np.integer) else 0
+    is_number = isinstance(minutes, int | float | np.number) and minutes > 0
+    parts = round(length / minutes) if is_number else 0
     if parts < 1 or abs(parts * minutes - length) > 1e-9 * length:
         raise InputError(
             f"The feeder's periods of {length:g} minutes cannot be split into periods of "
             f"{minutes!r}. Give a period_minutes that divides them."
         )
-    assets, bids, warnings = _assets(market)
+    assets, bids, staying, warnings = _assets(market)
     if (cells := len(feeder.periods) * parts * len(assets)) > MOST_CELLS:
         raise InputError(
-            f"The assets would have {cells:,} bids, over the limit of {MOST_CELLS:,}. Take fewer "
-            "periods, or give a longer period_minutes."
+            f"The assets would have {cells:,} bids, over the limit of {MOST_CELLS:,}. Shorten the "
+            "feeder's own tables, or give a longer period_minutes."
         )
     periods, names = _periods(feeder.periods, parts, minutes), assets["asset"].to_numpy(object)
     shared = {*HierarchicalSettings.model_fields}
     given = feeder.settings.model_dump(include=shared, exclude_unset=True) | grid_tables(feeder)
-    given |= _other_tables(feeder, periods) | {"period_minutes": minutes} | settings
+    given |= _other_tables(feeder, periods, staying) | settings | {"period_minutes": minutes}
     if given["lines"] is None:
         given["lines"] = pd.DataFrame(columns=["from_bus", "to_bus"])
 
     # Where no load states a range, the feeder says nothing of flexibility.
-    is_fixed, loads = (bids.low == bids.high).all(axis=(0, 2)), market.fleet.first(Loads)[0]
-    if (draws := is_fixed & is_fixed[: len(loads.names)].all()).any():
+    count = len(market.fleet.first(Loads)[0].names)
+    draws = (np.arange(len(names)) < count) & (bids.low == bids.high)[:, :count].all()
+    if draws.any():
         warnings.append(
-            f"{draws.sum():,} of {len(names):,} assets have no range in the feeder. As in the "
-            "paper, each draws one of up to max_flexibility."
+            "No load has a range in the feeder. As in the paper, each draws one of up to "
+            "max_flexibility."
         )
+    given["import_warning"] = " ".join([given.get("import_warning") or "", *warnings]).strip()
     largest = bids.baseline[np.hypot(*bids.baseline.T).argmax(axis=1), np.arange(len(names))]
     factor = (bids.baseline * largest).sum(axis=-1) / np.maximum((largest**2).sum(axis=-1), 1e-300)
     simple = assets.assign(p_kw=largest[:, 0], q_kvar=largest[:, 1])
@@ -64,22 +67,26 @@ def derive(feeder: Instance, settings: dict[str, Any]) -> Instance:
         high = np.where(draws[:, None], drawn.high, bids.high)
         split = Bids(*(cells.repeat(parts, axis=0) for cells in (bids.baseline, low, high)))
         table = bids_table(periods, in_order, split)
-        derived = derived.replace(**{"assets": assets, "bids": table} | settings)
-    elif (varies := np.ptp(factor, axis=0) > 0).any():  # so `max_flexibility` stays a setting
+        given.pop("max_flexibility", None)  # it is in the bids now
+        return Instance("hierarchical", **{"assets": assets, "bids": table} | given)
+    if (varies := np.ptp(factor, axis=0) > 0).any():  # so `max_flexibility` stays a setting
         shapes = long_table(periods, "profile", names, factor=factor.repeat(parts, axis=0))
         shapes = shapes[np.tile(varies, len(periods))]
         simple["profile"] = np.where(varies, names, None)
-        derived = derived.replace(**{"assets": simple, "profiles": shapes} | settings)
-    derived.warnings += warnings
+        return Instance("hierarchical", **{"assets": simple, "profiles": shapes} | given)
     return derived
 
 
-def _assets(market: GridMarket) -> tuple[pd.DataFrame, Bids, list[str]]:
-    """The loads, and the generators that hold no voltage; their offers; and what is assumed."""
+def _assets(market: GridMarket) -> tuple[pd.DataFrame, Bids, np.ndarray, list[str]]:
+    """The assets, their offers, the generators that stay generators, and what is assumed."""
     (loads, _), (generators, _) = map(market.fleet.first, (Loads, Generators))
     at, taken = Connections.joined([loads.at, generators.at]), {*loads.names} & {*generators.names}
-    if not (trades := np.isnan(at.v_pu)).any():
-        raise InputError("The feeder has no load or generator to become an asset.")
+    costs = [
+        cells for offer in (generators.p, generators.q) for cells in (offer.price, offer.weight)
+    ]
+    stays = np.any(costs, axis=(0, 1)) | ~np.isnan(generators.at.v_pu)  # an asset bids neither
+    if not (trades := np.r_[np.ones(len(loads.names), bool), ~stays]).any():
+        raise InputError("The feeder has no load, or generator without a cost, to become an asset.")
     names = [f"{d.KEY} {n}" if n in taken else n for d in (loads, generators) for n in d.names]
     at, makes = at.take(trades), np.flatnonzero(trades) >= len(loads.names)
 
@@ -92,30 +99,27 @@ def _assets(market: GridMarket) -> tuple[pd.DataFrame, Bids, list[str]]:
     bids = Bids(pairs("preferred", "preferred"), pairs("high", "low"), pairs("low", "high"))
     bids.baseline[:, makes, 0] = bids.high[:, makes, 0]  # it would sell all that it has
     weight = pairs("weight", "weight", 1)
-    beta, buses = weight.mean(axis=0) * ~makes[:, None], np.array(market.grid.buses, object)
+    beta, buses = weight.mean(axis=0), np.array(market.grid.buses, object)
     columns = {"asset": np.array(names, object)[trades], "bus": buses[at.bus]}
     columns |= {"phases": at.phases, "connection": at.connection} if market.grid.PHASED else {}
     columns |= dict(zip(("beta_p", "beta_q"), np.where(beta > 0, beta, BETA).T, strict=True))
     warnings = []
     if count := (beta == 0).any(axis=1).sum():
         warnings.append(f"{count:,} assets have no beta_p or no beta_q, and get {BETA:g}.")
-    if (varying := ~makes & np.ptp(weight, axis=0).any(axis=1)).any():
+    if (varying := np.ptp(weight, axis=0).any(axis=1)).any():
         own = listing(columns["asset"][varying])
         warnings.append(f"An asset's beta is the same in every period, so {own} gets its mean.")
-    if (priced := makes & np.any([pairs("price", "price"), weight], axis=(0, 1, 3))).any():
-        own = listing(columns["asset"][priced])
-        warnings.append(f"An asset bids no cost, so that of {own} is left out.")
-    return pd.DataFrame(columns), bids, warnings
+    return pd.DataFrame(columns), bids, np.array(generators.names, object)[stays], warnings
 
 
-def _other_tables(feeder: Instance, periods: pd.Index) -> dict[str, pd.DataFrame]:
+def _other_tables(feeder: Instance, periods: pd.Index, staying: np.ndarray) -> dict[str, Any]:
     """The prices, and the devices that stay in the primary market."""
     tables: dict[str, pd.DataFrame] = {}
     kept = {table.name for kind in registry.devices() for table in kind.TABLES}
     for name in ({"prices"} | kept - {"loads"}) & feeder.tables.keys():
         rows = feeder.tables[name]
         if name == "generators":
-            rows = rows[rows["v_pu"].notna()] if "v_pu" in rows else rows[:0]
+            rows = rows[rows["generator"].isin(staying)]
         if name == "prices" and "period" not in rows:  # these then state the run's length
             rows = rows.merge(pd.DataFrame({"period": feeder.periods}), "cross")
         tables |= {name: _split(rows, feeder.periods, periods)} if len(rows) else {}

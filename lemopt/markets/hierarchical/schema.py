@@ -93,6 +93,8 @@ def _check_with_bids(instance: Instance, faults: Faults) -> None:
     secondary.check_bids(instance, faults)
     if "profiles" in instance.tables or instance.tables["assets"]["p_kw"].notna().any():
         faults.warn("bids", "these are used, and the assets' p_kw, q_kvar and profiles are not.")
+    if "max_flexibility" in instance.settings.model_fields_set:
+        faults.warn("bids", "these state the ranges, so max_flexibility is not used.")
 
 
 def _check_with_profiles(instance: Instance, faults: Faults) -> None:

@@ -25,7 +25,7 @@ def generate(size: int, periods: int | None, seed: int) -> Instance:
     return Instance(
         "secondary",
         assets=frame.drop(columns=["p_kw", "q_kvar"]),
-        bids=bids_table(minutes, assets, bids),
+        bids=bids_table(minutes, assets, bids).round(3),
         setpoints=long_table(
             minutes[::5],
             "bus",
@@ -72,7 +72,7 @@ def flexible_bids(assets: Assets, baseline: np.ndarray, most: float, seed: int) 
 
 def bids_table(periods: pd.Index, assets: Assets, bids: Bids) -> pd.DataFrame:
     columns = {
-        f"{power}{end}_{unit}": values[..., k].round(3)
+        f"{power}{end}_{unit}": values[..., k]
         for k, (power, unit) in enumerate((("p", "kw"), ("q", "kvar")))
         for end, values in (("", bids.baseline), ("_min", bids.low), ("_max", bids.high))
     }
