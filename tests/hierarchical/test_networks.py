@@ -153,6 +153,9 @@ def test_time_series_and_devices_carry_over(kind, dated):
 
 def test_ranges_become_bids():
     feeder = lemopt.generate("network", 8, 2)
+    loads = feeder.tables["loads"].copy()
+    loads.loc[loads["load"] == "L3", ["p_min_kw", "p_max_kw"]] = np.nan
+    feeder = feeder.replace(loads=loads)
     name, bus = feeder.tables["loads"].query("p_min_kw < p_kw")[["load", "bus"]].iloc[0]
     generators = {"generator": [name], "bus": bus, "p_max_kw": 7}
     instance = lemopt.derive(feeder, "hierarchical", generators=generators, period_minutes=30)
