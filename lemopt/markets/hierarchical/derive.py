@@ -58,23 +58,22 @@ def derive(feeder: Instance, settings: dict[str, Any]) -> Instance:
     largest = bids.baseline[np.hypot(*bids.baseline.T).argmax(axis=1), np.arange(len(names))]
     factor = (bids.baseline * largest).sum(axis=-1) / np.maximum((largest**2).sum(axis=-1), 1e-300)
     simple = assets.assign(p_kw=largest[:, 0], q_kvar=largest[:, 1])
-    derived = Instance("hierarchical", **{"assets": simple} | given)
-    if not (draws.all() and np.allclose(factor[..., None] * largest, bids.baseline, 1e-12, 1e-12)):
-        rules = derived.settings.max_flexibility, derived.settings.seed
+    tables = {"assets": simple}
+    is_scaled = np.allclose(factor[..., None] * largest, bids.baseline, 1e-12, 1e-12)
+    if not (draws.all() and is_scaled):
+        rules = Instance("hierarchical", **tables | given).settings  # checked before they are used
         in_order = Assets.of(assets.assign(bus="", score=1.0, reliability=1.0))
-        drawn = flexible_bids(in_order, bids.baseline, *rules)
+        drawn = flexible_bids(in_order, bids.baseline, rules.max_flexibility, rules.seed)
         low = np.where(draws[:, None], drawn.low, bids.low)
         high = np.where(draws[:, None], drawn.high, bids.high)
         split = Bids(*(cells.repeat(parts, axis=0) for cells in (bids.baseline, low, high)))
-        table = bids_table(periods, in_order, split)
+        tables = {"assets": assets, "bids": bids_table(periods, in_order, split)}
         given.pop("max_flexibility", None)  # it is in the bids now
-        return Instance("hierarchical", **{"assets": assets, "bids": table} | given)
-    if (varies := np.ptp(factor, axis=0) > 0).any():  # so `max_flexibility` stays a setting
+    elif (varies := np.ptp(factor, axis=0) > 0).any():  # so `max_flexibility` stays a setting
         shapes = long_table(periods, "profile", names, factor=factor.repeat(parts, axis=0))
-        shapes = shapes[np.tile(varies, len(periods))]
+        tables["profiles"] = shapes[np.tile(varies, len(periods))]
         simple["profile"] = np.where(varies, names, None)
-        return Instance("hierarchical", **{"assets": simple, "profiles": shapes} | given)
-    return derived
+    return Instance("hierarchical", **tables | given)
 
 
 def _assets(market: GridMarket) -> tuple[pd.DataFrame, Bids, np.ndarray, list[str]]:
